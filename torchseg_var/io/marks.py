@@ -1,0 +1,247 @@
+"""Read masks, markers and scribbles, however they were painted."""
+
+import colorsys
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from torchseg_var.io.color import white
+from torchseg_var.io.formats import sniff
+from torchseg_var.io.image import MAX_PIXELS, ImageFile, ImageFileError, PathLike, blaming, option
+from torchseg_var.io.palette import LABEL_PALETTE
+from torchseg_var.io.read import read_image
+
+_BLACK, _WHITE = 0, 0xFFFFFF
+_LARGEST_SPARSE_LABEL = 31  # Above this, values that lie far apart are shades, not numbers.
+_MOST_PAINTS = 16
+_PAINT_TOLERANCE = 48  # Per channel, of 255: room for JPEG and for a brush's soft edge.
+
+
+def read_mask(
+    path: PathLike, *, like: ImageFile | None = None, max_pixels: float = MAX_PIXELS
+) -> np.ndarray:
+    """Read a boolean mask: true wherever the file is neither zero, black nor transparent.
+
+    Args:
+        path: A 0/1, 0/255, label, palette or colour image.
+        like: The image that it belongs to. The mask must match it, and a volume that is stored
+            in another orientation is turned to match.
+        max_pixels: As for `read_image`.
+
+    Returns:
+        ``(*S)``, or ``(T, *S)`` if the file has time points.
+
+    Example:
+        >>> import tempfile
+        >>> from torchseg_var.io import write_image
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     write_image(f"{folder}/mask.png", np.array([[0, 255]], np.uint8))
+        ...     read_mask(f"{folder}/mask.png").tolist()
+        [[False, True]]
+    """
+    image = _read_beside(Path(path), like, max_pixels)
+    pixels = image.pixels
+    inside = (pixels > 127 if image.format == "jpeg" else pixels != 0).any(axis=-1)
+    if image.mask is not None:  # Black paint on a clear layer is paint too.
+        inside = inside & image.mask if (inside & image.mask).any() else image.mask
+    elif inside.all() and pixels.shape[-1] == 3:
+        inside = _packed(pixels) != _WHITE
+        if inside.all() and image.indices is not None:
+            inside = image.indices != 0
+    return inside[0] if image.frames == 1 else inside
+
+
+def read_labels(
+    path: PathLike,
+    *,
+    like: ImageFile | None = None,
+    colors: Sequence[str] | None = None,
+    max_pixels: float = MAX_PIXELS,
+) -> np.ndarray:
+    """Read markers, scribbles or labels: 0 is unmarked, and k + 1 is phase k.
+
+    Palette indices and small grey values are the numbers themselves. Grey shades such as
+    0/128/255 count from dark to bright. Painted colours count round the colour wheel from red
+    (red, yellow, green, blue), on a transparent, black or white ground.
+
+    Args:
+        path: A palette, grey or colour image, or a volume.
+        like: The image that it belongs to, as for `read_mask`. Strokes may then be painted on a
+            lossless copy of that image.
+        colors: The colours of 1, 2 and so on, as CSS names or ``"#rrggbb"``. Pixels that are
+            close to none of them are unmarked.
+        max_pixels: As for `read_image`.
+
+    Returns:
+        Integers ``(*S)``, or ``(T, *S)`` if the file has time points.
+
+    Example:
+        >>> import tempfile
+        >>> from torchseg_var.io import write_image
+        >>> strokes = np.array([[[0, 0, 0], [0, 0, 255], [255, 0, 0]]], np.uint8)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     write_image(f"{folder}/strokes.png", strokes)
+        ...     read_labels(f"{folder}/strokes.png").tolist()
+        [[0, 2, 1]]
+    """
+    image = _read_beside(Path(path), like, max_pixels)
+    with blaming(Path(path)):
+        if image.pixels.shape[-1] not in (1, 3):
+            raise ImageFileError(f"has {image.pixels.shape[-1]} channels; labels need 1 or 3")
+        labels = _numbers(_without_photo(image, like), colors).astype(np.int32)
+    return labels[0] if image.frames == 1 else labels
+
+
+def _numbers(image: ImageFile, colors: Sequence[str] | None) -> np.ndarray:
+    visible = np.ones(image.pixels.shape[:-1], bool) if image.mask is None else image.mask
+    if colors is not None:
+        return _named_paints(image.pixels, colors) * visible
+    if image.format == "jpeg":
+        raise ImageFileError(
+            f"is a JPEG, which smears labels; save it as PNG, or name the colours of its "
+            f"strokes with {option('colors')}"
+        )
+    grey = image.pixels.shape[-1] == 1
+    if image.indices is not None and not grey:
+        if np.array_equal(LABEL_PALETTE.take(image.indices, 0, mode="clip"), image.pixels):
+            return image.indices
+        blank = image.indices == 0
+        ground = ~visible if image.mask is not None else _packed(image.pixels) == _BLACK
+        if np.array_equal(blank, ground) or (not ground.any() and blank.mean() > 0.5):
+            return _grey_numbers(image.indices)
+    if grey and (image.mask is None or image.pixels[visible].all()):
+        return _grey_numbers(np.where(visible, image.pixels[..., 0], 0))
+    return _paint_numbers(_packed(image.pixels), image.mask)
+
+
+def _grey_numbers(values: np.ndarray) -> np.ndarray:
+    levels = np.unique(values[values != 0])
+    if len(levels) == 0:
+        return values
+    if levels[0] < 0:
+        raise ImageFileError(f"holds {levels[0]}; files use 0 for unmarked and k + 1 for phase k")
+    whole = (levels % 1 == 0).all()
+    if whole and (levels[-1] <= _LARGEST_SPARSE_LABEL or levels[-1] < 2 * len(levels)):
+        return values
+    _check_few(len(levels), "grey levels")
+    return np.where(values != 0, np.searchsorted(levels, values) + 1, 0)
+
+
+def _paint_numbers(packed: np.ndarray, visible: np.ndarray | None) -> np.ndarray:
+    if visible is None:
+        on_white = (packed == _WHITE).mean() > 0.5
+        visible = packed != (_WHITE if on_white else _BLACK)
+    paints, which = np.unique(packed[visible], return_inverse=True)
+    known = {int(code): index for index, code in enumerate(_packed(LABEL_PALETTE)) if index}
+    if set(paints.tolist()) <= set(known):  # A label file that an editor turned into RGB.
+        numbers = np.array([known[paint] for paint in paints.tolist()], int)
+    else:
+        _check_few(len(paints), "colours")
+        wheel = sorted(paints.tolist(), key=_wheel_position)
+        numbers = np.array([wheel.index(paint) + 1 for paint in paints.tolist()])
+    labels = np.zeros(packed.shape, int)
+    labels[visible] = numbers[which]
+    return labels
+
+
+def _wheel_position(paint: int) -> tuple[bool, float, float]:
+    """Sort by hue, from crimson on. Greys come last, from dark to bright."""
+    hue, saturation, value = colorsys.rgb_to_hsv(*paint.to_bytes(3, "big"))
+    return saturation == 0, (hue + 1 / 12) % 1, value
+
+
+def _check_few(count: int, what: str) -> None:
+    if count > _MOST_PAINTS:
+        raise ImageFileError(
+            f"holds {count} {what}, as a photo or a soft brush does; paint with a hard pencil, or "
+            f"name the colours of the strokes with {option('colors')}"
+        )
+
+
+def _named_paints(pixels: np.ndarray, colors: Sequence[str]) -> np.ndarray:
+    from PIL import ImageColor
+
+    rgb = _eight_bit(pixels).astype(np.int16)
+    distances = []
+    for color in colors:
+        try:
+            distances.append(abs(rgb - np.int16(ImageColor.getrgb(color)[:3])).max(axis=-1))
+        except ValueError:
+            raise ImageFileError(f"{color!r} is not a colour; use a CSS name or #rrggbb") from None
+        if distances[-1].min() > _PAINT_TOLERANCE:
+            closest = _packed(pixels).flat[distances[-1].argmin()]
+            raise ImageFileError(f"has no stroke in {color}; the closest is #{closest:06x}")
+    return np.where(
+        np.min(distances, axis=0) <= _PAINT_TOLERANCE, np.argmin(distances, axis=0) + 1, 0
+    )
+
+
+def _without_photo(image: ImageFile, like: ImageFile | None) -> ImageFile:
+    """If the strokes were painted on a copy of the image, hide all that is not stroke."""
+    if like is None or like.pixels.shape[-1] not in (1, 3) or image.pixels.shape[-1] != 3:
+        return image
+    if like.frames != image.frames or like.pixels.dtype != image.pixels.dtype:
+        return image
+    changed = (image.pixels != like.pixels).any(axis=-1)
+    if (~changed & image.pixels.any(axis=-1)).mean() <= changed.mean():
+        return image
+    return replace(image, mask=changed, indices=None)
+
+
+def _eight_bit(pixels: np.ndarray) -> np.ndarray:
+    """Grey or colour as 8-bit RGB."""
+    if pixels.dtype != np.uint8:
+        top = white(pixels.dtype) if pixels.dtype == np.uint16 else max(np.nanmax(pixels), 1)
+        pixels = (np.nan_to_num(pixels) * (255 / top)).round().clip(0, 255).astype(np.uint8)
+    return np.broadcast_to(pixels, (*pixels.shape[:-1], 3))
+
+
+def _packed(pixels: np.ndarray) -> np.ndarray:
+    """Each colour as one number, 0xRRGGBB."""
+    return _eight_bit(pixels) @ np.array([1 << 16, 1 << 8, 1], np.int32)
+
+
+def _read_beside(path: Path, like: ImageFile | None, max_pixels: float) -> ImageFile:
+    """Read a file that annotates ``like``, on the grid of ``like``."""
+    axes = None
+    if like is not None and sniff(path) == "npy":  # The image settles what a bare array's axes are.
+        with blaming(path):
+            shape = np.load(path, mmap_mode="r", allow_pickle=False).shape
+        spatial = "ZYX"[-len(like.shape) :]
+        axes = {like.shape: spatial, like.pixels.shape[:-1]: "T" + spatial}.get(shape)
+    image = read_image(path, axes=axes, max_pixels=max_pixels)
+    if like is None:
+        return image
+    with blaming(path):
+        if image.affine is not None and like.affine is not None and len(image.shape) == 3:
+            image = _reoriented(image, image.affine, like.affine)
+        if (image.frames, *image.shape) == (1, like.frames, *like.shape):  # Pages that are times.
+            image = ImageFile(image.pixels[0], None if image.mask is None else image.mask[0])
+        if image.shape != like.shape or image.frames not in (1, like.frames):
+            raise ImageFileError(
+                f"has {image.frames} frame(s) of shape {image.shape}, but the image has "
+                f"{like.frames} of shape {like.shape}"
+            )
+    return image
+
+
+def _reoriented(image: ImageFile, affine: np.ndarray, target: np.ndarray) -> ImageFile:
+    """Flip and swap axes to reach the target's grid, and refuse a grid that lies elsewhere."""
+    from nibabel import orientations
+
+    if np.array_equal(affine, np.eye(4)):  # The tool that saved it knew no geometry.
+        return image
+    turn = orientations.io_orientation(np.linalg.inv(target) @ affine)
+    turned = affine @ orientations.inv_ornt_aff(turn, image.shape)
+    if not np.allclose(np.linalg.inv(target) @ turned, np.eye(4), atol=0.05):
+        raise ImageFileError(
+            "lies on another grid than the image (their affines differ); resample it"
+        )
+
+    def apply(array: np.ndarray) -> np.ndarray:
+        return np.stack([orientations.apply_orientation(frame, turn) for frame in array])
+
+    mask = None if image.mask is None else apply(image.mask)
+    return replace(image, pixels=apply(image.pixels), mask=mask)

@@ -1,0 +1,36 @@
+"""Read NumPy's ``.npy``, never unpickling."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+from numpy.lib import format as npy_format
+
+from torchseg_var.io.image import ImageFile, ReadOptions, check_length
+from torchseg_var.io.layout import arrange, check_axes, check_dtype, guess_axes
+
+
+def read_npy(path: Path, options: ReadOptions) -> ImageFile:
+    """Map the array into memory, read-only."""
+    with path.open("rb") as file:
+        first_version = npy_format.read_magic(file) == (1, 0)
+        read_header = (
+            npy_format.read_array_header_1_0 if first_version else npy_format.read_array_header_2_0
+        )
+        shape, _, dtype = read_header(file)
+        start = file.tell()
+    check_dtype(dtype)
+    axes = bare_axes(shape, options)
+    check_length(start + math.prod(shape) * dtype.itemsize, path.stat().st_size)
+    return ImageFile(arrange(np.load(path, mmap_mode="r", allow_pickle=False), axes))
+
+
+def bare_axes(shape: tuple[int, ...], options: ReadOptions, named: str | None = None) -> str:
+    """Settle the axes of an array, and check its size."""
+    if options.axes is not None:
+        named = check_axes(options.axes, shape)
+    axes = named or guess_axes(shape, len(options.spacing) if options.spacing else None)
+    sizes = dict(zip(axes, shape, strict=True))
+    channels = sizes.pop("C", 1)
+    options.check_size(list(sizes.values()), channels)
+    return axes
