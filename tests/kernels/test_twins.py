@@ -1,0 +1,84 @@
+"""Each fused kernel equals the tensor function that defines it."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from torchseg_var import kernels, ops
+from torchseg_var.kernels import labels as fused_labels
+from torchseg_var.kernels import runtime
+from torchseg_var.ops import labels as tensor_labels
+
+GRIDS = [(37, 23), (1, 9), (9, 1), (19, 5, 7)]
+
+
+@pytest.fixture(autouse=True)
+def _fused_and_split(monkeypatch, two_threads):
+    """Autograd off, so that kernels run, and on two threads however small the work."""
+    monkeypatch.setattr(runtime, "_MIN_WORK", 1)
+    with torch.no_grad():
+        yield
+
+
+def rand(*shape, seed=0, dtype=torch.float32):
+    return torch.rand(*shape, generator=torch.Generator().manual_seed(seed), dtype=dtype)
+
+
+@pytest.mark.parametrize("grid", GRIDS)
+@pytest.mark.parametrize("batch", [1, 3])
+@pytest.mark.parametrize("isotropic", [False, True])
+@pytest.mark.parametrize(("constraint", "phases"), [("box", 1), ("none", 2), ("simplex", 5)])
+@pytest.mark.parametrize("field", [False, True])
+def test_primal_dual(grid, batch, isotropic, constraint, phases, field):
+    u = rand(batch, phases, *grid)
+    cost = 2 * rand(*u.shape, seed=1) - 1
+    weight = 0.3 * ops.edge_weights(u, [1.0, 2.0, 1.5][: len(grid)])
+    if field:
+        mask = rand(batch, 1, *grid, seed=2) > 0.2
+        weight = rand(batch, phases, len(grid), *grid, seed=3) * ops.edge_weights(u, None, mask)
+    tau = 0.2 + rand(batch)
+    options = {"isotropic": isotropic, "constraint": constraint, "quadratic": rand(batch, seed=4)}
+    expected = ops.primal_dual(ops.Saddle.at(u), cost, weight, tau, 11, **options)
+    start = ops.Saddle.at(u)
+    found = kernels.primal_dual(start, cost, weight, tau, 11, **options)
+    assert found.u is start.u, "the kernel did not run"
+    assert_close(found, expected, atol=2e-5, rtol=0)
+
+
+@pytest.mark.parametrize("grid", GRIDS)
+def test_line_search(grid):
+    u = rand(2, 1, *grid, dtype=torch.float64)
+    cost, weight = 4 * rand(*u.shape, seed=1).double() - 2, ops.edge_weights(u)
+    args = (u, cost, weight, torch.tensor([0.0, 0.5], dtype=u.dtype), 60)
+    assert_close(kernels.primal_dual_search(*args), ops.primal_dual_search(*args))
+
+
+@pytest.mark.parametrize("grid", GRIDS)
+def test_filters(grid):
+    image = rand(2, 3, *grid)
+    taps = [rand(2, 2 * axis + 3, seed=axis) / 3 for axis in range(len(grid))]
+    assert_close(kernels.separable_filter(image, taps), ops.separable_filter(image, taps))
+    spectrum = 1 + ops.laplacian_spectrum(image)
+    assert_close(kernels.solve_spectral(image, spectrum), ops.solve_spectral(image, spectrum))
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_clustering(channels):
+    points, centres = rand(2, channels, 2500), rand(2, 4, channels, seed=1)
+    centres[:, -1] = 9
+    assert torch.equal(kernels.nearest(points, centres).long(), ops.nearest(points, centres))
+    assert_close(kernels.lloyd(points, centres, 4), ops.lloyd(points, centres, 4))
+
+
+@pytest.mark.parametrize("channels", [1, 4])
+def test_labels(channels):
+    probs, mask = rand(2, channels, 61, 47), rand(2, 1, 61, 47, seed=1) > 0.2
+    labels, other = tensor_labels.likeliest(probs, mask), tensor_labels.likeliest(1 - probs**0.5)
+    assert torch.equal(fused_labels.likeliest(probs, mask), labels)
+    assert_close(
+        fused_labels.label_change(other, labels, 4).float(),
+        tensor_labels.label_change(other, labels, 4),
+    )
+    assert_close(
+        fused_labels.label_sums(probs, labels, 4), tensor_labels.label_sums(probs, labels, 4)
+    )

@@ -1,0 +1,14 @@
+"""Fused CPU twins of hot tensor functions.
+
+Each has the signature of the function in `ops` that defines it, and falls back to that function
+whenever `runtime.can_fuse` says no. Models call them unconditionally.
+"""
+
+from .clustering import lloyd, nearest
+from .filters import separable_filter, solve_spectral
+from .line_search import primal_dual_search
+from .primal_dual import primal_dual
+
+__all__ = [
+    "lloyd", "nearest", "primal_dual", "primal_dual_search", "separable_filter", "solve_spectral",
+]  # fmt: skip

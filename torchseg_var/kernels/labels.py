@@ -1,0 +1,106 @@
+"""Fused labelling and region sums."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..ops import labels as ops
+from .runtime import Array, array, empty, kernel, twin
+
+_BLOCK = 2048  # pixels summed in the input's precision, before they join a float64 total
+
+
+@twin(ops.expected_cost)
+def expected_cost(costs: Tensor, probs: Tensor) -> Tensor:
+    """`ops.labels.expected_cost`."""
+    totals = np.zeros(len(probs))
+    _expect(array(costs.flatten(1)), array(probs.flatten(1)), probs.shape[1] == 1, totals)
+    return torch.from_numpy(totals).to(probs.dtype)
+
+
+@twin(ops.likeliest)
+def likeliest(probs: Tensor, mask: Tensor | None = None) -> Tensor:
+    """`ops.labels.likeliest`."""
+    labels = empty((len(probs), *probs.shape[2:]), torch.int16)
+    values = array(probs.flatten(2))
+    _likeliest(values, array(labels.flatten(1)), np.empty(_BLOCK, values.dtype))
+    if mask is not None:
+        np.copyto(labels.numpy(), -1, where=~mask[:, 0].numpy())
+    return labels
+
+
+@twin(ops.label_change)
+def label_change(before: Tensor, after: Tensor, phases: int) -> Tensor:
+    """`ops.labels.label_change`."""
+    counts = np.zeros((len(after), phases + 1), np.int64)
+    _count(array(before.flatten(1)), array(after.flatten(1)), counts)
+    sizes = counts[:, 1:]
+    return torch.from_numpy(counts[:, 0] / np.maximum(sizes.sum(1) - sizes.max(1), 1))
+
+
+@twin(ops.label_sums)
+def label_sums(image: Tensor, labels: Tensor, phases: int) -> tuple[Tensor, Tensor]:
+    """`ops.labels.label_sums`."""
+    sums = np.zeros((len(image), phases, image.shape[1]))
+    sizes = np.zeros((len(image), phases), np.int64)
+    _sum(array(image.flatten(2)), array(labels.flatten(1)), sums, sizes)
+    return torch.from_numpy(sums).to(image.dtype), torch.from_numpy(sizes)
+
+
+@kernel
+def _expect(costs: Array, probs: Array, signed: bool, totals: Array) -> None:
+    zero = costs.dtype.type(0)
+    for b in range(len(costs)):
+        for start in range(0, costs.shape[1], _BLOCK):
+            cost, u, total = costs[b, start : start + _BLOCK], probs[b, start:], zero
+            for i in range(len(cost)):
+                total += cost[i] * (u[i] - np.float32(signed & (cost[i] < zero)))
+            totals[b] += total
+
+
+@kernel
+def _likeliest(probs: Array, labels: Array, best: Array) -> None:
+    batch, phases, pixels = probs.shape
+    for b in range(batch):
+        for start in range(0, pixels, _BLOCK):
+            block, values = labels[b, start : start + _BLOCK], probs[b, 0, start:]
+            for i in range(len(block)):
+                block[i], best[i] = (phases == 1) & (values[i] > np.float32(0.5)), values[i]
+            for k in range(1, phases):
+                values = probs[b, k, start:]
+                for i in range(len(block)):
+                    block[i] = np.int16(k) if values[i] > best[i] else block[i]
+                    best[i] = max(best[i], values[i])
+
+
+@kernel
+def _count(before: Array, after: Array, counts: Array) -> None:
+    for b in range(len(after)):
+        for start in range(0, after.shape[1], _BLOCK):
+            old, new = before[b, start:], after[b, start : start + _BLOCK]
+            total = np.int16(0)
+            for i in range(len(new)):
+                total = np.int16(total + (old[i] != new[i]))
+            counts[b, 0] += total
+            for k in range(counts.shape[1] - 1):
+                total = np.int16(0)
+                for i in range(len(new)):
+                    total = np.int16(total + (new[i] == np.int16(k)))
+                counts[b, k + 1] += total
+
+
+@kernel
+def _sum(image: Array, labels: Array, sums: Array, sizes: Array) -> None:
+    batch, phases, channels = sums.shape
+    zero = image.dtype.type(0)
+    for b in range(batch):
+        for start in range(0, labels.shape[1], _BLOCK):
+            block = labels[b, start : start + _BLOCK]
+            for k in range(phases):
+                for c in range(channels):
+                    values, total, size = image[b, c, start:], zero, zero
+                    for i in range(len(block)):
+                        member = np.float32(block[i] == np.int16(k))
+                        total, size = total + member * values[i], size + member
+                    sums[b, k, c] += total
+                sizes[b, k] += np.int64(size)

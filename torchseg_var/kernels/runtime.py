@@ -1,0 +1,156 @@
+"""How kernels are compiled, chosen and spread over threads.
+
+Numba's own threading layers are each unsafe after a fork or under concurrent callers, so kernels
+are serial and `nogil`, and run on a pool that a forked child replaces.
+"""
+
+import functools
+import itertools
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from typing import Any, ParamSpec, TypeVar
+
+import numba
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+P = ParamSpec("P")
+R = TypeVar("R")
+Array = NDArray[Any]
+
+_MIN_WORK = 1 << 17  # pixel updates below which another thread costs more than it saves
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc", "nsz", "arcp", "nnan"},
+    "_nrt": False,  # no reference counting on row views, hence no allocation inside a kernel
+}
+_local = threading.local()
+
+
+def kernel(function: Callable[P, R]) -> Callable[P, R]:
+    """Compile on first use, cached on disk where any cache folder can be written.
+
+    A kernel cannot allocate or assign to slices: its caller passes outputs and scratch space.
+    The cache follows one file, so helpers live in the file of the kernel that calls them.
+    """
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        return numba.njit(**_OPTIONS)(function)
+
+
+def inline(function: Callable[P, R]) -> Callable[P, R]:
+    """Compile a helper into the kernels that call it."""
+    return numba.njit(forceinline=True, **_OPTIONS)(function)
+
+
+@contextmanager
+def tensors_only() -> Iterator[None]:
+    """Turn the kernels off in this thread."""
+    before = getattr(_local, "off", False)
+    _local.off = True
+    try:
+        yield
+    finally:
+        _local.off = before
+
+
+def is_tracing() -> bool:
+    """Whether `torch.compile`, `torch.export` or `torch.jit.trace` is recording."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def is_plain(*values: Any) -> bool:
+    """Whether kernels are on, and every tensor among `values` is ordinary CPU memory."""
+    if is_tracing() or getattr(_local, "off", False):
+        return False
+    if torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0:
+        return False
+    return all(
+        type(t) in (Tensor, torch.nn.Parameter)
+        and t.is_cpu
+        and t.dtype not in (torch.float16, torch.bfloat16)
+        for t in tensors_in(values)
+    )
+
+
+def can_fuse(*values: Any) -> bool:
+    """Whether a kernel may stand in for tensor ops on `values`: plain tensors, autograd off."""
+    return not torch.is_grad_enabled() and is_plain(*values)
+
+
+def tensors_in(values: Sequence[Any]) -> Iterator[Tensor]:
+    """The tensors in nested tuples and lists."""
+    for value in values:
+        if isinstance(value, Tensor):
+            yield value
+        elif isinstance(value, tuple | list):
+            yield from tensors_in(value)
+
+
+def twin(definition: Callable[P, R]) -> Callable[[Callable[..., R]], Callable[P, R]]:
+    """Decorate the fused form of `definition`, to be used whenever `can_fuse` allows."""
+
+    def decorate(fused: Callable[..., R]) -> Callable[P, R]:
+        @functools.wraps(fused)
+        def dispatch(*args: P.args, **kwargs: P.kwargs) -> R:
+            chosen = fused if can_fuse(*args, *kwargs.values()) else definition
+            return chosen(*args, **kwargs)
+
+        return dispatch
+
+    return decorate
+
+
+def array(x: Tensor) -> Array:
+    """A C-ordered array that shares the memory of `x` if that is contiguous."""
+    return x.detach().contiguous().numpy()
+
+
+def volume(x: Tensor, ndim: int) -> Array:
+    """`array(x)` with three spatial axes; a 2-D image is `(H, 1, W)`, so rows are its slices."""
+    return array(x) if ndim == 3 else array(x).reshape(*x.shape[:-1], 1, x.shape[-1])
+
+
+def weight_rows(weight: Tensor, like: Tensor) -> Array:
+    """Edge weights as `(B or 1, K or 1, d, Z or 1, Y or 1, X)`: whole rows, else broadcast."""
+    ndim = like.ndim - 2
+    rows = weight.expand(*weight.shape[:2], ndim, *weight.shape[3:-1], like.shape[-1])
+    return volume(rows.to(like.dtype), ndim)
+
+
+def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+    """An uninitialised tensor from NumPy, whose large blocks get huge pages and so fault less."""
+    return torch.from_numpy(np.empty(shape, str(dtype).removeprefix("torch.")))
+
+
+def split(count: int, work: int) -> list[tuple[int, int]]:
+    """Cut `range(count)` into a span per thread, given the pixel updates in all of it."""
+    parts = max(1, min(torch.get_num_threads(), count, work // _MIN_WORK))
+    return list(itertools.pairwise(count * part // parts for part in range(parts + 1)))
+
+
+def run(function: Callable[..., Any], spans: Sequence[tuple[Any, ...]], *args: Any) -> None:
+    """Call `function(*span, *args)` for all spans at once, and wait."""
+    others = [_pool().submit(function, *span, *args) for span in spans[1:]]
+    try:
+        function(*spans[0], *args)
+    finally:
+        wait(others)
+    for other in others:
+        other.result()
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(os.cpu_count(), "torchseg_var")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)

@@ -1,0 +1,43 @@
+"""Pure, differentiable tensor functions on any device.
+
+Images are `(B, C, *S)`, with `S` 2-D or 3-D. Vector fields are `(B, C, d, *S)`.
+"""
+
+from .clustering import lloyd, nearest, one_hot
+from .differences import (
+    Boundary,
+    Spacing,
+    difference,
+    divergence,
+    edge_weights,
+    forward_stencil,
+    gradient,
+    magnitude,
+)
+from .filters import box_mean, gaussian_blur, gaussian_taps, separable_filter
+from .padding import pad, pad_adjoint
+from .primal_dual import Saddle, primal_dual, primal_dual_search, step_size
+from .prox import project_ball, project_box, project_simplex, shrink, shrink_vectors
+from .spectral import dct, idct, laplacian_spectrum, screened_poisson, solve_spectral
+from .statistics import (
+    brightness,
+    masked_mean,
+    neighbours,
+    noise_level,
+    noise_samples,
+    region_means,
+    robust_range,
+    sample_positions,
+    take,
+    unsqueeze_like,
+)
+
+__all__ = [
+    "Boundary", "Saddle", "Spacing", "box_mean", "brightness", "dct", "difference", "divergence",
+    "edge_weights", "forward_stencil", "gaussian_blur", "gaussian_taps", "gradient", "idct",
+    "laplacian_spectrum", "lloyd", "magnitude", "masked_mean", "nearest", "neighbours",
+    "noise_level", "noise_samples", "one_hot", "pad", "pad_adjoint", "primal_dual", "primal_dual_search",
+    "project_ball", "project_box", "project_simplex", "region_means", "robust_range",
+    "sample_positions", "screened_poisson", "separable_filter", "shrink", "shrink_vectors",
+    "solve_spectral", "step_size", "take", "unsqueeze_like",
+]  # fmt: skip

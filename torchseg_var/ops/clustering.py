@@ -1,0 +1,28 @@
+"""The two halves of k-means."""
+
+import torch
+from torch import Tensor
+
+from .statistics import unsqueeze_like
+
+
+def one_hot(labels: Tensor, phases: int, dtype: torch.dtype) -> Tensor:
+    """Labels `(B, *S)` as indicators `(B, K, *S)`; a label out of range sets none."""
+    return torch.stack([labels == phase for phase in range(phases)], 1).to(dtype)
+
+
+def nearest(image: Tensor, centres: Tensor) -> Tensor:
+    """The index `(B, *S)` of the centre `(B, K, C)` closest to each pixel; the first on a tie."""
+    distances = [
+        ((image - unsqueeze_like(centre, image)) ** 2).sum(1) for centre in centres.unbind(1)
+    ]
+    return torch.stack(distances, -1).argmin(-1)
+
+
+def lloyd(points: Tensor, centres: Tensor, iterations: int) -> Tensor:
+    """Move centres `(B, K, C)` to the means of their points `(B, C, n)`; unused ones stay."""
+    for _ in range(iterations):
+        members = one_hot(nearest(points, centres), centres.shape[1], points.dtype)
+        sizes = members.sum(2, keepdim=True)
+        centres = torch.where(sizes > 0, members @ points.mT / sizes.clamp(min=1), centres)
+    return centres

@@ -1,0 +1,54 @@
+"""Soft histograms, and their adjoint: looking values up in a table.
+
+The nodes of a table are evenly spaced from `span[0]` to `span[1]`, which must hold the image.
+"""
+
+import torch
+from torch import Tensor
+
+from .labels import both_phases
+from .statistics import unsqueeze_like
+
+
+def histogram(
+    image: Tensor, probs: Tensor, mask: Tensor | None, span: tuple[float, float], nodes: int
+) -> Tensor:
+    """Counts `(B, K, C, nodes)` per phase and channel; a pixel is shared by its two nearest nodes.
+
+    A single channel of `probs` is the probability of phase 1 of two.
+    """
+    probs = both_phases(probs)
+    weights = (probs if mask is None else probs * mask).flatten(2).unsqueeze(2)
+    index, share = _locate(image, span, nodes, probs.shape[1])
+    counts = image.new_zeros(*index.shape[:3], nodes).scatter_add(3, index, weights * (1 - share))
+    return counts.scatter_add(3, index + 1, weights * share)
+
+
+def look_up(image: Tensor, table: Tensor, span: tuple[float, float], cap: Tensor | None) -> Tensor:
+    """Interpolate `table` `(B, K, C, nodes)` at each pixel and sum over channels: `(B, K, *S)`.
+
+    With a `cap`, the result passes through `capped`.
+    """
+    index, share = _locate(image, span, table.shape[3], table.shape[1])
+    values = torch.lerp(table.gather(3, index), table.gather(3, index + 1), share)
+    costs = values.sum(2).unflatten(2, image.shape[2:])
+    return costs if cap is None else capped(costs, cap)
+
+
+def capped(costs: Tensor, cap: Tensor) -> Tensor:
+    """Each phase's cost over the cheapest one's, at most `cap` `(B,)`.
+
+    A single channel is the cost of phase 1 less that of phase 0, and stays so.
+    """
+    cap = unsqueeze_like(cap, costs)
+    if costs.shape[1] == 1:
+        return costs.clamp(-cap, cap)
+    return torch.minimum(costs - costs.amin(1, keepdim=True), cap)
+
+
+def _locate(
+    image: Tensor, span: tuple[float, float], nodes: int, phases: int
+) -> tuple[Tensor, Tensor]:
+    position = (image.flatten(2).unsqueeze(1) - span[0]) * ((nodes - 1) / (span[1] - span[0]))
+    index = position.detach().long().clamp(0, nodes - 2)
+    return index.expand(-1, phases, -1, -1), position - index

@@ -1,0 +1,116 @@
+"""Primal-dual iterations for the convex problem at the heart of most models:
+
+    minimise  Σ cost·u + (quadratic / 2) Σ u² + Σ |weight · ∇u|.
+
+`weight` broadcasts against `∇u`, so it carries smoothness, spacing, image edges and the mask.
+"""
+
+import math
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .differences import Boundary, divergence, gradient
+from .prox import project_box, project_simplex
+from .statistics import unsqueeze_like
+
+Constraint = Literal["box", "simplex", "none"]
+
+# The line search of Malitsky and Pock, with the constants of Bui, Park, Lou and Xin (β = 1).
+FIRST_STEP, SLACK, BACKTRACK, INNER_TOLERANCE = 1 / 8, 0.9999, 7.5e-5, 1e-6
+
+
+class Saddle(NamedTuple):
+    """The primal variable, its extrapolation 2u − u_previous, and the dual field."""
+
+    u: Tensor
+    ahead: Tensor
+    p: Tensor
+
+    @staticmethod
+    def at(u: Tensor) -> "Saddle":
+        """Start from a copy of `u`, with a zero dual."""
+        u = u.clone(memory_format=torch.contiguous_format)
+        return Saddle(u, u.clone(), u.new_zeros(*u.shape[:2], u.ndim - 2, *u.shape[2:]))
+
+
+def step_size(typical_weight: Tensor, ndim: int) -> Tensor:
+    """The primal step that balances u in [0, 1] against a dual of size `typical_weight`."""
+    return 1 / (math.sqrt(4 * ndim) * typical_weight)
+
+
+def primal_dual(
+    x: Saddle,
+    cost: Tensor,
+    weight: Tensor,
+    tau: Tensor,
+    iterations: int,
+    *,
+    isotropic: bool = False,
+    constraint: Constraint = "box",
+    quadratic: Tensor | float = 0.0,
+    boundary: Boundary = "neumann",
+    stencil: Tensor | None = None,
+) -> Saddle:
+    """Run Chambolle-Pock iterations with primal step `tau` and the largest safe dual step.
+
+    `tau` and `quadratic` hold one value per sample, or one for all. `constraint` keeps u in
+    [0, 1], on the simplex along axis 1, or free.
+    """
+    u, ahead, p = x
+    tau = unsqueeze_like(tau.reshape(-1), u)
+    if isinstance(quadratic, Tensor):
+        quadratic = unsqueeze_like(quadratic.reshape(-1), u)
+    norm = 4 * (u.ndim - 2) if stencil is None else (stencil.abs().flatten(1).sum(1) ** 2).sum()
+    sigma = (1 / (tau * norm)).unsqueeze(2)
+    if isotropic:
+        # Steps in proportion to weight² make the projection onto the dual ellipse a rescaling.
+        safe = weight.clamp(min=1e-6)
+        sigma = sigma * (weight / safe.amax(2, keepdim=True)) ** 2
+    for _ in range(iterations):
+        p = p + sigma * gradient(ahead, None, boundary, stencil)
+        if isotropic:
+            p = p * ((p / safe) ** 2).sum(2, keepdim=True).clamp(min=1).rsqrt()
+        else:
+            p = project_box(p, -weight, weight)
+        v = (u - tau * (cost - divergence(p, None, boundary, stencil))) / (1 + tau * quadratic)
+        if constraint != "none":
+            v = project_box(v) if constraint == "box" else project_simplex(v)
+        u, ahead = v, 2 * v - u
+    return Saddle(u, ahead, p)
+
+
+def primal_dual_search(
+    u: Tensor, cost: Tensor, weight: Tensor, quadratic: Tensor, iterations: int
+) -> Tensor:
+    """Solve for `u` `(B, 1, *S)` in [0, 1] by line search, periodic and anisotropic.
+
+    Each sample starts from a zero dual and stops by itself, so this reads values on the host.
+    """
+    weights = weight.expand(len(u), *weight.shape[1:]).split(1)
+    samples = zip(u.split(1), cost.split(1), weights, quadratic.expand(len(u)), strict=True)
+    return torch.cat([_search(*sample, iterations) for sample in samples])
+
+
+def _search(u: Tensor, cost: Tensor, weight: Tensor, quadratic: Tensor, iterations: int) -> Tensor:
+    p = Saddle.at(u).p
+    tau, theta = FIRST_STEP, 1.0
+    for _ in range(iterations):
+        v = project_box(
+            (u - tau * (cost - divergence(p, None, "periodic"))) / (1 + tau * quadratic)
+        )
+        trial = tau * math.sqrt(1 + theta)
+        while True:
+            theta = trial / tau
+            ascent = trial * gradient(v + theta * (v - u), None, "periodic")
+            change = project_box(p + ascent, -weight, weight) - p
+            pulled = [q - q.roll(1, axis) for axis, q in enumerate(change.unbind(2), 2)]
+            if not trial * torch.stack(pulled).norm() > SLACK * change.norm():
+                break
+            trial *= BACKTRACK
+        settled = (v - u).norm() <= INNER_TOLERANCE * max(u.norm(), v.norm())
+        u, p, tau = v, p + change, trial
+        if settled:
+            break
+    return u

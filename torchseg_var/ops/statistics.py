@@ -1,0 +1,117 @@
+"""Per-sample image statistics that never read a value back to the host.
+
+Masks are boolean, `(B, 1, *S)`. The global statistics look at an even sample of the pixels, so
+they cost little at any size.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+_LUMINANCE = (0.2126, 0.7152, 0.0722)
+_GOLDEN = 40503  # 2¹⁶ over the golden ratio: jitter that no image grid resonates with
+
+
+def unsqueeze_like(x: Tensor, like: Tensor) -> Tensor:
+    """Append axes of size 1 until `x` has as many axes as `like`."""
+    return x.reshape(*x.shape, *[1] * (like.ndim - x.ndim))
+
+
+def brightness(colours: Tensor) -> Tensor:
+    """Luminance if the last axis is RGB, else its mean."""
+    if colours.shape[-1] != 3:
+        return colours.mean(-1)
+    red, green, blue = colours.unbind(-1)
+    return _LUMINANCE[0] * red + _LUMINANCE[1] * green + _LUMINANCE[2] * blue
+
+
+def masked_mean(x: Tensor, mask: Tensor | None = None) -> Tensor:
+    """The mean of each channel over the mask, keeping all axes."""
+    axes = tuple(range(2, x.ndim))
+    if mask is None:
+        return x.mean(axes, keepdim=True)
+    inside = torch.where(mask, x, 0).sum(axes, keepdim=True)
+    return inside / mask.sum(axes, keepdim=True).clamp(min=1)
+
+
+def region_means(image: Tensor, weights: Tensor) -> Tensor:
+    """Means `(B, K, C)` under weights `(B, K, *S)`. An empty region takes the mean of all."""
+    weights = weights.flatten(2)
+    sums = torch.stack(
+        [(weights * plane[:, None]).sum(2) for plane in image.flatten(2).unbind(1)], 2
+    )
+    sizes = weights.sum(2, keepdim=True)
+    overall = sums.sum(1, keepdim=True) / sizes.sum(1, keepdim=True).clamp(min=1e-6)
+    return (sums + 1e-6 * overall) / (sizes + 1e-6)
+
+
+def sample_positions(image: Tensor, mask: Tensor | None = None) -> Tensor:
+    """Flat indices `(B, n)` of an even, fixed sample of the pixels in the mask."""
+    pixels = math.prod(image.shape[2:])
+    count = min(pixels, max(1024, min(16 * math.isqrt(pixels), 1 << 16)))
+    index = torch.arange(count, device=image.device)[None]
+    fraction = (index << 16) + (index * _GOLDEN & 0xFFFF)  # in 2⁻¹⁶ths of a stride
+    if mask is None:
+        return (fraction * pixels // count >> 16).expand(image.shape[0], -1)
+    rank = mask.flatten(1).cumsum(1)
+    found = torch.searchsorted(rank, (fraction * rank[:, -1:] // count >> 16) + 1)
+    return found.clamp(max=pixels - 1)
+
+
+def take(x: Tensor, positions: Tensor) -> Tensor:
+    """The values `(B, C, n)` of `(B, C, *S)` at flat `positions`."""
+    return x.flatten(2).gather(2, positions[:, None].expand(-1, x.shape[1], -1))
+
+
+def neighbours(positions: Tensor, shape: Sequence[int], axis: int) -> Tensor:
+    """The next pixel along a spatial axis, or at the border the one before, as flat indices."""
+    stride, size = math.prod(shape[axis + 1 :]), shape[axis]
+    if size == 1:
+        return positions
+    return positions + torch.where(positions // stride % size == size - 1, -stride, stride)
+
+
+def robust_range(image: Tensor, positions: Tensor) -> tuple[Tensor, Tensor]:
+    """Each channel's floor `(B, C, 1, …)` and the widest channel's span `(B, 1, 1, …)`.
+
+    The outermost half percent of the sample is left out, so hot pixels do not count, unless
+    the rest is constant. A constant image has span 1.
+    """
+    sample = take(image, positions)
+    outliers = sample.shape[2] // 200 + 1
+    low = sample.topk(outliers, largest=False).values[..., -1:]
+    span = (sample.topk(outliers).values[..., -1:] - low).amax(1, keepdim=True)
+    flat = image.flatten(2)
+    least = flat.amin(2, keepdim=True)
+    whole = (flat.amax(2, keepdim=True) - least).amax(1, keepdim=True)
+    low, span = torch.where(span > 0, low, least), torch.where(span > 0, span, whole)
+    return unsqueeze_like(low, image), unsqueeze_like(torch.where(span > 0, span, 1), image)
+
+
+def noise_samples(
+    image: Tensor, positions: Tensor, mask: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Mixed second differences `(B, C, n)`, and which of them `(B, 1, n)` lie inside the mask.
+
+    They cancel shading and straight edges, and keep the variance of white noise.
+    """
+    shape = image.shape[2:]
+    axes = [axis for axis, size in enumerate(shape) if size > 1][-2:]
+    corners = [(positions, 1.0)]
+    for axis in axes:
+        shift = neighbours(positions, shape, axis) - positions
+        corners += [(index + shift, -sign) for index, sign in corners]
+    values = sum(sign * take(image, index) for index, sign in corners)
+    valid = torch.ones_like(positions, dtype=torch.bool)[:, None]
+    if mask is not None:
+        for index, _ in corners:
+            valid = valid & take(mask, index)
+    return values * valid / math.sqrt(len(corners)), valid
+
+
+def noise_level(image: Tensor, positions: Tensor, mask: Tensor | None = None) -> Tensor:
+    """The deviation `(B,)` of the white noise, impulses included, over all channels."""
+    values, valid = noise_samples(image, positions, mask)
+    return (masked_mean(values**2, valid).mean((1, 2)) + 1e-12).sqrt()
