@@ -1,0 +1,1 @@
+"""Commands that measure every figure in the docs. Run them as `python -m experiments.NAME`."""

@@ -1,0 +1,25 @@
+"""A progress bar as a solver callback."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from ..core import Callback, Progress
+
+
+@contextmanager
+def progress_bar(shown: bool) -> Iterator[Callback | None]:
+    """A callback that draws steps and energy on standard error, or `None` if not `shown`."""
+    if not shown:
+        yield None
+        return
+    from rich import console, progress
+
+    columns = (progress.BarColumn(), progress.TimeElapsedColumn(), "{task.description}")
+    with progress.Progress(*columns, console=console.Console(stderr=True)) as bar:
+        task = bar.add_task("starting", total=None)
+
+        def update(now: Progress) -> None:
+            bar.update(task, description=f"step {now.step}, energy {now.energy.sum():.6g}")
+
+        yield update
+        bar.update(task, total=1, completed=1)

@@ -1,0 +1,155 @@
+"""The one loop that runs a solver until each sample has converged."""
+
+import sys
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from .checks import check_count, check_number
+from .solver import Solver
+from .trees import map_tensors, select_samples
+
+Output = TypeVar("Output")
+
+
+class ConvergenceWarning(UserWarning):
+    """A solver reached `max_steps` before its stopping rule was met."""
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a callback is told at each check, about the samples that are still running.
+
+    Attributes:
+        step: The steps taken so far.
+        max_steps: The limit.
+        samples: The samples' indices in the batch.
+        energy: Their energies.
+        current: Call it, before the callback returns, for their probabilities (or, from a
+            smoother, their images).
+    """
+
+    step: int
+    max_steps: int
+    samples: Tensor
+    energy: Tensor
+    current: Callable[[], Tensor]
+
+
+Callback = Callable[[Progress], Any]
+
+
+class Rule(NamedTuple):
+    """A stopping rule: what to remember at a check, and the change `(B,)` between two of those."""
+
+    watch: Callable[[Any, Any, Tensor], Any]  # (data, state, energy)
+    change: Callable[[Any, Any], Tensor]  # (before, after)
+
+
+@dataclass(frozen=True)
+class Run(Generic[Output]):
+    """The outputs of all samples, and how each got there."""
+
+    output: Output
+    steps: Tensor
+    converged: Tensor
+    history: Tensor
+    residuals: dict[str, Tensor]
+
+
+def _relative_change(before: Tensor, after: Tensor) -> Tensor:
+    scale = torch.maximum(before.abs(), after.abs())
+    return (after - before).abs() / scale.clamp(min=1e-12)
+
+
+ENERGY_RULE = Rule(lambda data, state, energy: energy, _relative_change)
+
+
+def converge(
+    solver: Solver[Any, Any],
+    data: Any,
+    like: Tensor,
+    *,
+    rule: Rule,
+    finish: Callable[[Any, Any], Output],
+    preview: Callable[[Any, Any], Tensor],
+    tol: float,
+    max_steps: int,
+    callback: Callback | None,
+) -> Run[Output]:
+    """Step until `rule` changes by at most `tol`, and `finish` each sample as it gets there.
+
+    Finished samples leave the batch, so they cost nothing more and depend on no neighbour. The
+    history has a column per check, in which a finished sample repeats its last value.
+    """
+    check_number("tol", tol)
+    check_count("max_steps", max_steps)
+    running = torch.arange(len(like), device=like.device)
+    steps, converged = torch.zeros_like(running), torch.zeros_like(running, dtype=torch.bool)
+    records: dict[str, list[Tensor]] = {}
+    finished: list[tuple[Tensor, Output]] = []
+    state, step = solver.init(data), 0
+    before = rule.watch(data, state, like.new_full((len(like),), torch.nan))
+    while True:
+        count = min(solver.check_every, max_steps - step)
+        state, step = solver.advance(data, state, count), step + count
+        energy = solver.energy(data, state)
+        if energy is None:
+            energy = like.new_full((len(running),), torch.nan)
+        elif not energy.isfinite().all():
+            raise FloatingPointError(
+                f"{type(solver).__name__} diverged at step {step}; check its weights against the "
+                "image's range."
+            )
+        for name, values in {"energy": energy, **solver.residuals(data, state)}.items():
+            columns = records.setdefault(name, [])
+            columns.append(columns[-1].index_copy(0, running, values) if columns else values)
+        if callback is not None:
+            callback(Progress(step, max_steps, running, energy, _bind(preview, data, state)))
+
+        after = rule.watch(data, state, energy)
+        settled = rule.change(before, after) <= tol
+        if step == max_steps or settled.all():
+            steps[running], converged[running] = step, settled
+            finished.append((running, finish(data, state)))
+            break
+        if settled.any():
+            done = running[settled]
+            steps[done], converged[done] = step, True
+            finished.append((done, finish(*select_samples((data, state), settled))))
+            running, data, state, after = select_samples((running, data, state, after), ~settled)
+        before = after
+
+    if not converged.all():
+        warn(
+            f"{type(solver).__name__} had not converged after {max_steps} steps for samples "
+            f"{(~converged).nonzero().flatten().tolist()}; raise max_steps or tol.",
+            ConvergenceWarning,
+        )
+    histories = {name: torch.stack(columns, 1) for name, columns in records.items()}
+    return Run(_reassemble(finished), steps, converged, histories.pop("energy"), histories)
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn from the first caller outside this package and torch."""
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("torch"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def _bind(function: Callable[..., Tensor], *args: Any) -> Callable[[], Tensor]:
+    return lambda: function(*args).clone()
+
+
+def _reassemble(finished: list[tuple[Tensor, Output]]) -> Output:
+    samples, outputs = zip(*finished, strict=True)
+    if len(outputs) == 1:
+        return outputs[0]
+    order = torch.cat(samples).argsort()
+    return map_tensors(lambda *parts: torch.cat(parts)[order], *outputs)

@@ -1,0 +1,266 @@
+"""The base class of segmentation models."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import ops
+from ..kernels.labels import label_change, label_sums, likeliest
+from .checks import check_choice, check_count
+from .driver import ENERGY_RULE, Callback, Rule, converge, warn
+from .problem import PINNED, Problem, pose, result_dtype
+from .result import Segmentation
+from .solver import Data, Solver, State, full_precision
+from .trees import map_tensors
+
+Stop = Literal["labels", "energy", "paper"]
+_ENERGY_TOL = 1e-7
+
+
+class EmptyPhaseWarning(UserWarning):
+    """A phase holds no pixel of a result."""
+
+
+class Restoration(NamedTuple):
+    """What a model recovers besides labels, `(B, C, *S)` in the input's units."""
+
+    restored: Tensor | None = None
+    bias_field: Tensor | None = None
+
+
+class Model(Solver[Data, State]):
+    """A segmentation model: call it as a differentiable layer, or `solve` to convergence.
+
+    A subclass writes `prepare`, `init`, `step`, `energy`, `probs` and `logits`. Its `Data` has a
+    field `problem`. It declares `smoothness = Weight()` if it has a boundary term, and ends its
+    constructor with `self.learn(learn)`. This class checks the inputs, orders the phases, and
+    enforces markers and mask on the outputs; the steps must respect them too.
+
+    Args:
+        phases: The number of regions; by default that of the logits, else 2.
+        **options: `steps`, `backward`, `backward_steps` and `backend`, as for `Solver`.
+
+    Attributes:
+        unsupported: Call arguments that the model cannot honour, each with what to do instead.
+            `"image=None"` is the key for logits alone.
+        ordered: Whether phases are numbered from dark to bright, absent logits and markers.
+        stop: The default stopping rule of `solve`.
+    """
+
+    unsupported: Mapping[str, str] = {"polygon": "use BadshahChen or RadaChen"}
+    ordered: ClassVar[bool] = True
+    stop: Stop = "labels"
+
+    def __init__(self, phases: int | None = None, **options: Any) -> None:
+        super().__init__(**options)
+        self.phases = None if phases is None else check_count("phases", phases, 2)
+        if self.phases is not None:
+            self.check_phases(self.phases)
+
+    def check_phases(self, phases: int) -> None:
+        """Raise if the model cannot have this many phases."""
+
+    def probs(self, data: Data, state: State) -> Tensor:
+        """The probabilities `(B, K, *S)` of the state."""
+        raise NotImplementedError
+
+    def logits(self, data: Data, state: State) -> Tensor:
+        """Scores `(B, K, *S)` that rank the phases as `probs` does, and do not saturate."""
+        raise NotImplementedError
+
+    def labels(self, data: Data, state: State) -> Tensor:
+        """The labels that the stopping rule watches, as `likeliest` gives them."""
+        return likeliest(self.probs(data, state), _problem(data).mask)
+
+    def restoration(self, data: Data, state: State) -> Restoration:
+        """The restored image and the bias field, if the model has them."""
+        return Restoration()
+
+    def paper_rule(self) -> Rule | None:
+        """The stopping rule of the model's paper, for `stop="paper"`."""
+        return None
+
+    def energy_of(self, data: Data, probs: Tensor) -> Tensor:
+        """The energy `(B,)` of any probabilities, differentiable in them: the model as a loss."""
+        raise NotImplementedError(f"{type(self).__name__} has no energy of probabilities alone.")
+
+    def forward(
+        self,
+        image: Tensor | None = None,
+        *,
+        logits: Tensor | None = None,
+        markers: Tensor | None = None,
+        mask: Tensor | None = None,
+        spacing: Sequence[float] | None = None,
+        init: Tensor | Segmentation | None = None,
+        smoothness: Tensor | float | None = None,
+        polygon: Tensor | None = None,
+        output: Literal["probs", "logits"] = "probs",
+    ) -> Tensor:
+        """Take `steps` differentiable steps, reading no value back to the host.
+
+        Args:
+            image: Floats `(B, C, *S)`, with `S` 2-D or 3-D.
+            logits: A network's opinion `(B, K, *S)`, added to the data term. Without an image it
+                is the whole data term.
+            markers: Integers `(B, *S)`: 0 is unmarked, and k + 1 pins a pixel to phase k.
+            mask: Booleans `(B, *S)`. Pixels outside it have no influence.
+            spacing: The voxel size per axis; only the ratios count.
+            init: Probabilities `(B, K, *S)`, or an earlier result, to start from.
+            smoothness: Replaces the model's own: a number, `(B,)` or `(B, 1, *S)`.
+            polygon: Ordered (row, column) points `(B, N, 2)`, for the selective level sets.
+            output: `"probs"` saturate, so train on `"logits"`.
+
+        Returns:
+            Probabilities or logits, `(B, K, *S)`.
+        """
+        check_choice("output", output, ("probs", "logits"))
+        record = self.needs_grad((image, logits, init, smoothness))
+        with torch.set_grad_enabled(record), full_precision(image, logits), self.backend_scope():
+            problem = self.pose(
+                image, logits=logits, markers=markers, mask=mask, spacing=spacing, init=init,
+                smoothness=smoothness, polygon=polygon,
+            )  # fmt: skip
+            data = self.prepare(problem)
+            state = self.advance(data, self.init(data), self.steps)
+            result = self._output(data, state, output)
+        return result.to(result_dtype(image, logits))
+
+    def solve(
+        self,
+        image: Tensor | None = None,
+        *,
+        tol: float | None = None,
+        max_steps: int | None = None,
+        stop: Stop | None = None,
+        callback: Callback | None = None,
+        **inputs: Any,
+    ) -> Segmentation:
+        """Step until each sample has converged, without a graph.
+
+        Args:
+            image: As for `forward`.
+            tol: The change between two checks at which a sample has converged.
+            max_steps: The most steps to take. Reaching it gives a `ConvergenceWarning`.
+            stop: `"labels"` measures the pixels that changed, as a share of those outside the
+                largest phase. `"energy"` measures the energy's relative change, which takes
+                longer to settle. `"paper"` is the published rule, and the default of `.paper()`.
+            callback: Called with a `Progress` at each check.
+            **inputs: `logits`, `markers`, `mask`, `spacing`, `init`, `smoothness` and `polygon`,
+                as for `forward`.
+        """
+        logits = inputs.get("logits")
+        with torch.no_grad(), full_precision(image, logits), self.backend_scope():
+            problem = self.pose(image, solving=True, **inputs)
+            rule, usual_tol = self._stopping(stop or self.stop, problem.phases)
+            run = converge(
+                self, self.prepare(problem), problem.like, rule=rule, finish=self._finish,
+                preview=self._output, tol=usual_tol if tol is None else tol,
+                max_steps=self.max_steps if max_steps is None else max_steps, callback=callback,
+            )  # fmt: skip
+        labels, sizes, floats = run.output
+        if not sizes.all():
+            sample, phase = (sizes == 0).nonzero()[0].tolist()
+            warn(
+                f"Phase {phase} of sample {sample} is empty; ask for fewer phases or less "
+                "smoothness.",
+                EmptyPhaseWarning,
+            )
+        dtype = result_dtype(image, logits)
+        probs, means, restoration = map_tensors(lambda x: x.to(dtype), floats)
+        return Segmentation(
+            labels=labels.long(), probs=probs, means=means, energy=run.history[:, -1],
+            steps=run.steps, converged=run.converged, history=run.history,
+            residuals=run.residuals, restored=restoration.restored,
+            bias_field=restoration.bias_field, image=image,
+        )  # fmt: skip
+
+    def pose(self, image: Tensor | None, *, solving: bool = False, **inputs: Any) -> Problem:
+        """Check the arguments of a call against this model, and standardise them."""
+        name = type(self).__name__
+        given = {key: value for key, value in inputs.items() if value is not None}
+        for key in given if image is not None else (*given, "image=None"):
+            if key in self.unsupported:
+                raise ValueError(f"{name} cannot take {key}; {self.unsupported[key]}.")
+        if "smoothness" not in given:
+            given["smoothness"] = getattr(self, "smoothness", 1.0)
+        elif not hasattr(self, "smoothness"):
+            raise ValueError(f"{name} has no boundary term for smoothness; use FuzzyRegions.")
+        if isinstance(given.get("init"), Segmentation):
+            given["init"] = given["init"].probs
+        logits, phases = given.get("logits"), self.phases or 2
+        if self.phases is None and isinstance(logits, Tensor) and logits.ndim > 3:
+            phases = check_count("The number of channels of logits", int(logits.shape[1]), 2)
+        self.check_phases(phases)
+        return pose(image, phases=phases, solving=solving, **given)
+
+    def _stopping(self, stop: Stop, phases: int) -> tuple[Rule, float]:
+        rules = {
+            "labels": Rule(
+                lambda data, state, energy: self.labels(data, state),
+                lambda before, after: label_change(before, after, phases),
+            ),
+            "energy": ENERGY_RULE if type(self).energy is not Solver.energy else None,
+            "paper": self.paper_rule(),
+        }
+        offered = {name: rule for name, rule in rules.items() if rule is not None}
+        rule = offered[check_choice("stop", stop, offered)]
+        if stop == self.stop:
+            return rule, self.tol
+        return rule, _ENERGY_TOL if stop == "energy" else type(self).tol
+
+    def _output(self, data: Data, state: State, output: str = "probs") -> Tensor:
+        problem = _problem(data)
+        result = probs = self._settle(problem, self.probs(data, state))
+        if output == "logits":
+            result = problem.inside(self.logits(data, state))
+            if problem.markers is not None:
+                pinned = -problem.pin_costs(result) * (30 / PINNED)
+                result = torch.where(problem.markers > 0, pinned, result)
+        if not self._sorts(problem):
+            return result
+        with torch.no_grad():
+            labels = likeliest(probs.detach(), problem.mask)
+            means, _ = _phase_means(problem.like.detach(), labels, problem.phases)
+        return _reorder(result, ops.brightness(means).argsort(dim=1, stable=True))
+
+    def _finish(self, data: Data, state: State) -> tuple[Tensor, Tensor, Any]:
+        problem = _problem(data)
+        probs = self._settle(problem, self.probs(data, state))
+        restoration = self.restoration(data, state)
+        image = problem.like if restoration.restored is None else restoration.restored
+        labels = likeliest(probs, problem.mask)
+        means, sizes = _phase_means(image, labels, problem.phases)
+        order = ops.brightness(means).argsort(dim=1, stable=True)
+        if self._sorts(problem) and (order.diff() < 0).any():
+            probs, means, sizes = (_reorder(x, order) for x in (probs, means, sizes))
+            labels = likeliest(probs, problem.mask)
+        return labels, sizes, (probs, means, restoration)
+
+    def _settle(self, problem: Problem, probs: Tensor) -> Tensor:
+        probs = problem.pin(probs)
+        if problem.mask is None:
+            return probs
+        return torch.where(problem.mask, probs, 1 / problem.phases)
+
+    def _sorts(self, problem: Problem) -> bool:
+        return self.ordered and problem.logits is None and problem.markers is None
+
+
+def _problem(data: Any) -> Problem:
+    return data.problem
+
+
+def _phase_means(image: Tensor, labels: Tensor, phases: int) -> tuple[Tensor, Tensor]:
+    """Each phase's mean and size. An empty phase takes the mean of all."""
+    sums, sizes = label_sums(image, labels, phases)
+    counts = sizes.unsqueeze(2)
+    overall = sums.sum(1, keepdim=True) / counts.sum(1, keepdim=True).clamp(min=1)
+    return torch.where(counts > 0, sums / counts.clamp(min=1), overall), sizes
+
+
+def _reorder(x: Tensor, order: Tensor) -> Tensor:
+    offsets = torch.arange(len(x), device=x.device)[:, None] * x.shape[1]
+    return x.flatten(0, 1).index_select(0, (order + offsets).flatten()).view_as(x)

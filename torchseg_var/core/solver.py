@@ -1,0 +1,105 @@
+"""The base of everything that iterates: models, smoothers and layers."""
+
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, Generic, Literal, TypeVar, get_args
+
+import torch
+from torch import Tensor
+
+from ..kernels import runtime
+from .backward import Backward, unroll
+from .checks import check_choice, check_count
+from .problem import Problem
+from .weights import Tunable
+
+Data = TypeVar("Data")
+State = TypeVar("State")
+Backend = Literal["auto", "torch"]
+
+
+class Solver(Tunable, Generic[Data, State]):
+    """An iteration: `prepare` its constants, `init` its state, then `step`.
+
+    `Data` and `State` are named tuples. Each tensor in them starts with the batch axis, or with
+    an axis of 1 if all samples share it, so that the driver can set finished samples aside.
+    Kernels overwrite the state while autograd is off, so it must not share memory with the data.
+
+    Args:
+        steps: The steps that `forward` takes.
+        backward: How to differentiate through them: `"unroll"`, `"checkpoint"`, `"truncated"`
+            or `"implicit"`.
+        backward_steps: The last steps that `"truncated"` differentiates.
+        backend: `"torch"` turns the fused CPU kernels off.
+
+    Attributes:
+        tol: The default tolerance of `solve`.
+        max_steps: Its default limit.
+        check_every: The steps between two looks at the energy and the stopping rule.
+        intensities: `"relative"` if only differences between intensities count, `"positive"` if
+            zero has a meaning too, and `"unit"` if the weights assume images in [0, 1].
+    """
+
+    tol: float = 1e-3
+    max_steps: int = 1000
+    check_every: int = 1
+    intensities: Literal["relative", "positive", "unit"] = "relative"
+
+    def __init__(
+        self,
+        *,
+        steps: int,
+        backward: Backward = "unroll",
+        backward_steps: int = 5,
+        backend: Backend = "auto",
+    ) -> None:
+        super().__init__()
+        self.steps = check_count("steps", steps, 0)
+        self.backward = check_choice("backward", backward, get_args(Backward))
+        self.backward_steps = check_count("backward_steps", backward_steps)
+        self.backend = check_choice("backend", backend, get_args(Backend))
+
+    def prepare(self, problem: Problem) -> Data:
+        """Build everything that stays the same from step to step."""
+        raise NotImplementedError
+
+    def init(self, data: Data) -> State:
+        """The state before the first step."""
+        raise NotImplementedError
+
+    def step(self, data: Data, state: State) -> State:
+        """One iteration."""
+        raise NotImplementedError
+
+    def energy(self, data: Data, state: State) -> Tensor | None:
+        """The energy `(B,)` of the state, or `None` if the method has none."""
+        return None
+
+    def residuals(self, data: Data, state: State) -> dict[str, Tensor]:
+        """Further measures `(B,)` to record beside the energy."""
+        return {}
+
+    def advance(self, data: Data, state: State, steps: int) -> State:
+        """Take `steps` steps. Override it to hand them all to one kernel."""
+        return unroll(
+            lambda state: self.step(data, state), state, steps, self.backward, self.backward_steps
+        )
+
+    def needs_grad(self, inputs: Iterable[Any]) -> bool:
+        """Whether autograd must record a call on `inputs`; if not, kernels may run."""
+        if not torch.is_grad_enabled() or runtime.is_tracing():
+            return torch.is_grad_enabled()
+        return any(isinstance(x, Tensor) and x.requires_grad for x in (*inputs, *self.parameters()))
+
+    def backend_scope(self) -> AbstractContextManager[Any]:
+        """The context in which `backend` holds."""
+        off = self.backend == "torch" and not runtime.is_tracing()
+        return runtime.tensors_only() if off else nullcontext()
+
+
+def full_precision(*inputs: Any) -> AbstractContextManager[Any]:
+    """Turn autocast off on the device of the first tensor."""
+    for x in inputs:
+        if isinstance(x, Tensor) and x.device.type != "meta":
+            return torch.autocast(x.device.type, enabled=False)
+    return nullcontext()

@@ -1,0 +1,109 @@
+"""A first segmentation to start from: k-means on the image, blurred as its noise requires."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import kernels, ops
+from .problem import Problem
+
+MARGIN = 0.25  # how far a normalised image may leave [0, 1]; hot pixels stop there
+_RADIUS, _WIDEST_BLUR = 5, 2.5
+_LLOYD_ITERATIONS = 12
+
+
+class Normalized(NamedTuple):
+    """An image brought to about [0, 1], with what it takes to bring values back."""
+
+    image: Tensor  # (input − low) / span, with outliers clipped
+    low: Tensor  # (B, C, 1, …)
+    span: Tensor  # (B, 1, 1, …)
+    noise: Tensor  # (B,): the deviation of the white noise in `image`
+    positions: Tensor  # (B, n): an even sample of the pixels in the mask
+
+
+def normalize(image: Tensor, mask: Tensor | None = None) -> Normalized:
+    """Remove offset and scale in a way that hot pixels do not disturb, and measure the noise."""
+    positions = ops.sample_positions(image, mask)
+    low, span = ops.robust_range(image, positions)
+    image = (image - low).div_(span).clamp(-MARGIN, 1 + MARGIN)
+    return Normalized(image, low, span, ops.noise_level(image, positions, mask), positions)
+
+
+def smooth_inside(image: Tensor, taps: list[Tensor], mask: Tensor | None) -> Tensor:
+    """Filter by `taps`, such as `ops.gaussian_taps`, using only the pixels in the mask."""
+    if mask is None:
+        return kernels.separable_filter(image, taps)
+    cover = kernels.separable_filter(mask.to(image.dtype), taps).clamp(min=1e-6)
+    return kernels.separable_filter(image * mask, taps) / cover
+
+
+def initial_labels(problem: Problem, scaled: Normalized) -> Tensor:
+    """Labels `(B, *S)` by k-means: from dark to bright, or in the order of the markers."""
+    with torch.no_grad():
+        image, noise = scaled.image.detach(), scaled.noise.detach()
+        signal = (ops.take(image, scaled.positions).var(2, correction=0).mean(1) - noise**2).relu()
+        width = (1.6 * noise / (signal + 1e-12).sqrt()).sqrt().mul(1.3).clamp(max=_WIDEST_BLUR)
+        taps = ops.gaussian_taps(image, width, problem.spacing, _RADIUS)
+        blurred = smooth_inside(image, taps, problem.mask)
+        for row in taps:
+            noise = noise * row.norm(dim=1)
+        centres = cluster(ops.take(blurred, scaled.positions), problem.phases, noise)
+        if problem.markers is not None:
+            centres = _follow_markers(centres, blurred, problem)
+        return kernels.nearest(blurred, centres)
+
+
+def cluster(points: Tensor, phases: int, noise: Tensor | None = None) -> Tensor:
+    """The best k-means centres `(B, K, C)` of points `(B, C, n)`, from dark to bright.
+
+    Three fixed seedings compete. Spread that white noise of deviation `noise` `(B,)` explains is
+    free, so halving a large noisy background gains nothing against finding a small object.
+    """
+    batch, channels, _ = points.shape
+    seeds = torch.stack(_seedings(points, phases), 1).flatten(0, 1)
+    copies = points.repeat_interleave(3, 0)
+    centres = kernels.lloyd(copies, seeds, _LLOYD_ITERATIONS)
+    chosen = kernels.nearest(copies, centres).long()[:, None].expand(-1, channels, -1)
+    errors = ((copies - centres.mT.gather(2, chosen)) ** 2).sum(1).unflatten(0, (batch, 3))
+    score = errors.sum(2)
+    if noise is not None:
+        free = (channels + 4 * channels**0.5) * noise[:, None, None] ** 2
+        score = 0.02 * score + (errors - free).relu().sum(2)
+    best = score.argmin(1) + 3 * torch.arange(batch, device=points.device)
+    centres = centres.index_select(0, best)
+    order = ops.brightness(centres).argsort(dim=1, stable=True)
+    return centres.gather(1, order[..., None].expand_as(centres))
+
+
+def _seedings(points: Tensor, phases: int) -> list[Tensor]:
+    """Centres spread over the bulk of the points, over their range, and farthest from each other."""
+    mean = points.mean(2, keepdim=True)
+    along = (torch.arange(phases, device=points.device, dtype=points.dtype) + 0.5) / phases
+    low, high = points.amin(2, keepdim=True), points.amax(2, keepdim=True)
+    bulk = mean + ((points - mean) ** 2).mean(2, keepdim=True).sqrt() * (3 * along - 1.5)
+    distance = ((points - mean) ** 2).sum(1, keepdim=True)
+    farthest: list[Tensor] = []
+    for _ in range(phases):
+        farthest.append(ops.take(points, distance.argmax(2)))
+        to_new = ((points - farthest[-1]) ** 2).sum(1, keepdim=True)
+        distance = to_new if len(farthest) == 1 else torch.minimum(distance, to_new)
+    return [bulk.mT, (low + (high - low) * along).mT, torch.cat(farthest, 2).mT]
+
+
+def _follow_markers(centres: Tensor, image: Tensor, problem: Problem) -> Tensor:
+    """Give each marked phase its markers' mean, and the others the centres that are left."""
+    assert problem.markers is not None
+    members = ops.one_hot(problem.markers[:, 0] - 1, problem.phases, image.dtype)
+    marked, means = members.flatten(2).amax(2) > 0, ops.region_means(image, members)
+    taken = torch.zeros_like(marked)
+    for phase in range(problem.phases):
+        distance = ((centres - means[:, phase, None]) ** 2).sum(2) + 1e6 * taken
+        claim = ops.one_hot(distance.argmin(1), problem.phases, torch.bool)
+        taken = taken | (claim & marked[:, phase, None])
+    spare = taken.int().argsort(dim=1, stable=True)
+    pick = spare.gather(1, ((~marked).cumsum(1) - 1).clamp(min=0))
+    return torch.where(
+        marked[..., None], means, centres.gather(1, pick[..., None].expand_as(means))
+    )

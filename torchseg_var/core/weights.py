@@ -1,0 +1,98 @@
+"""Named weights that are plain numbers until they are learned."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .checks import check_number
+
+_LOG_LIMIT = 20.0  # keeps a learned weight finite and off its bounds, whatever the optimiser does
+
+
+class Weight:
+    """Declares a weight of a `Tunable` module, and its valid range.
+
+    Reading it gives a float, or once learned a 0-d tensor: `low + exp(raw)`, or a sigmoid between
+    two bounds. The parameter is stored as `raw_<name>`. An `optional` weight may be `None`.
+    """
+
+    def __init__(
+        self, low: float = 0.0, high: float = math.inf, *, strict: bool = False,
+        optional: bool = False,
+    ) -> None:  # fmt: skip
+        self.low, self.high, self.strict, self.optional = low, high, strict, optional
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name, self.fixed, self.raw = name, f"_{name}", f"raw_{name}"
+
+    def __get__(self, module: Any, owner: type | None = None) -> Any:
+        if module is None:
+            return self
+        if self.raw not in module._parameters:
+            return getattr(module, self.fixed)
+        raw = module._parameters[self.raw]
+        raw = raw.to(torch.promote_types(raw.dtype, torch.float32)).clamp(-_LOG_LIMIT, _LOG_LIMIT)
+        if self.high == math.inf:
+            return self.low + raw.exp()
+        return self.low + (self.high - self.low) * raw.sigmoid()
+
+    def __set__(self, module: nn.Module, value: float | None) -> None:
+        if value is not None or not self.optional:
+            value = check_number(self.name, value, self.low, self.high, strict=self.strict)
+        if self.raw in module._parameters:
+            nn.init.constant_(getattr(module, self.raw), self._unconstrained(value))
+        module.__dict__[self.fixed] = value
+
+    def learn(self, module: nn.Module) -> None:
+        """Turn this weight of `module` into a parameter that starts at its value."""
+        if self.raw not in module._parameters:
+            start = self._unconstrained(getattr(module, self.fixed))
+            module.register_parameter(self.raw, nn.Parameter(torch.tensor(start)))
+
+    def _unconstrained(self, value: float | None) -> float:
+        if value is None or not self.low < value < self.high:
+            raise ValueError(
+                f"To learn {self.name}, start it strictly between {self.low:g} and {self.high:g}, "
+                f"not at {value}."
+            )
+        return math.log((value - self.low) / (self.high - value if self.high < math.inf else 1))
+
+
+class Tunable(nn.Module):
+    """A module whose class declares `Weight`s."""
+
+    def learn(self, names: str | Iterable[str]) -> None:
+        """Make the named weights parameters, as the constructor's `learn=` does.
+
+        A term's weight goes by its path (`"regularizer.alpha"`) or, if unique, its name alone.
+        """
+        known = {path: (module, weight) for path, module, weight in self._declared()}
+        for name in [names] if isinstance(names, str) else names:
+            paths = [name] if name in known else [p for p in known if p.endswith(f".{name}")]
+            if len(paths) != 1:
+                raise ValueError(
+                    f"learn names {name!r}, but {type(self).__name__} can learn: "
+                    f"{', '.join(known) or 'nothing'}."
+                )
+            module, weight = known[paths[0]]
+            weight.learn(module)
+
+    def named_weights(self) -> dict[str, float]:
+        """The current value of every weight that has one, learned or not."""
+        with torch.no_grad():
+            values = {path: getattr(module, w.name) for path, module, w in self._declared()}
+        return {path: float(value) for path, value in values.items() if value is not None}
+
+    def extra_repr(self) -> str:
+        own = self.named_weights().items()
+        return ", ".join(f"{name}={value:.4g}" for name, value in own if "." not in name)
+
+    def _declared(self) -> Iterator[tuple[str, nn.Module, Weight]]:
+        for prefix, module in self.named_modules():
+            for name in dir(type(module)):
+                weight = getattr(type(module), name, None)
+                if isinstance(weight, Weight):
+                    yield f"{prefix}.{name}".lstrip("."), module, weight

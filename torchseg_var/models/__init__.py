@@ -1,0 +1,1 @@
+"""The segmentation models. Import them from `torchseg_var`, which loads each on first use."""

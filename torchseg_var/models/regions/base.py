@@ -1,0 +1,292 @@
+"""What Chan-Vese and fuzzy regions share.
+
+Both minimise  Σ_k ⟨cost_k, probs_k(u)⟩ + smoothness · regulariser(u).  A step refits the phases,
+replaces the regulariser by a convex model of it, and runs primal-dual iterations on each block
+of u in turn (Algorithms 3.1 and 4.1 of Bui, Park, Lou and Xin).
+"""
+
+from collections.abc import Iterable
+from typing import Any, ClassVar, NamedTuple, Self, get_args
+
+import torch
+from torch import Tensor, nn
+
+from ... import kernels, ops
+from ...core import Model, Problem, Restoration, Weight, check_choice, check_count
+from ...core.driver import Rule
+from ...core.start import initial_labels, normalize
+from ...kernels.labels import expected_cost
+from ...ops.labels import both_phases
+from ...terms import AITV, Adaptive, Fit, Regularizer, SquaredError
+from ...terms.regularizers import Grid
+from ...terms.survey import Survey, survey
+
+_PROXIMAL = 1e-8  # the paper's c
+
+
+class Data(NamedTuple):
+    problem: Problem
+    image: Tensor | None  # as the fit wants it
+    survey: Survey | None  # absent if the fit has a fixed weight
+    weight: Tensor  # of each edge in the regulariser
+    tau: Tensor  # the primal step
+    start: Tensor  # the first u
+
+
+class State(NamedTuple):
+    blocks: tuple[ops.Saddle, ...]  # u, cut into the parts that are solved in turn
+    forces: tuple[Tensor, ...]  # the linear cost that each block last saw
+    costs: Tensor  # of each phase; if u is one channel, that of phase 1 less that of phase 0
+    offset: Tensor  # (B,): the part of the data term that `costs` leaves out
+
+
+class RegionModel(Model[Data, State]):
+    """A region model.
+
+    Args:
+        phases: The number of regions; by default that of the logits, else 2.
+        smoothness: A factor on the boundary term. Raise it for smoother, larger regions.
+        fit: The data term; by default `Adaptive()`.
+        regularizer: The boundary term; by default `AITV()`.
+        learn: The weights to make parameters, such as `"smoothness"`, `"alpha"` or `"stencil"`.
+        steps: The steps of `forward`. Each refits the phases and then iterates.
+        iterations: The primal-dual iterations in a step.
+        boundary: `"neumann"`, or `"periodic"` to join opposite sides of the image.
+        stencil: A convolution stencil `(d, *odd sizes)` to replace the gradient; see
+            `ops.forward_stencil`.
+        **options: `backward`, `backward_steps` and `backend`, as for every model.
+    """
+
+    smoothness = Weight()
+    stencil: Tensor | None
+    tol, max_steps = 2e-3, 100
+    boundary_share: ClassVar[float] = 1.0
+
+    def __init__(
+        self,
+        phases: int | None = None,
+        *,
+        smoothness: float = 1.0,
+        fit: Fit | None = None,
+        regularizer: Regularizer | None = None,
+        learn: str | Iterable[str] = (),
+        steps: int = 5,
+        iterations: int = 20,
+        boundary: ops.Boundary = "neumann",
+        stencil: Tensor | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(phases, steps=steps, **options)
+        self.smoothness = smoothness
+        self.fit = _check_term("fit", Adaptive() if fit is None else fit, Fit)
+        regularizer = AITV() if regularizer is None else regularizer
+        self.regularizer = _check_term("regularizer", regularizer, Regularizer)
+        self.intensities = self.fit.intensities
+        if self.regularizer.edges:
+            self.unsupported = {**self.unsupported, "image=None": "its regularizer needs edges"}
+        self.iterations = check_count("iterations", iterations)
+        self.boundary = check_choice("boundary", boundary, get_args(ops.Boundary))
+        self.published = False
+        names = [learn] if isinstance(learn, str) else list(learn)
+        if "stencil" in names:
+            self.stencil = nn.Parameter(_check_stencil(stencil))
+        else:
+            self.register_buffer("stencil", None if stencil is None else _check_stencil(stencil))
+        self.learn(name for name in names if name != "stencil")
+
+    @classmethod
+    def _as_published(
+        cls, lam: float, alpha: float, tol: float, max_steps: int, **options: Any
+    ) -> Self:
+        terms = {"fit": SquaredError(lam), "regularizer": AITV(alpha, floor=0.0)}
+        model = cls(
+            **{"steps": max_steps, "iterations": 300, "boundary": "periodic"} | options, **terms
+        )
+        if model.boundary != "periodic" or model.stencil is not None:
+            raise ValueError("The published algorithm has a fixed boundary and stencil; omit them.")
+        model.published, model.stop, model.tol = True, "paper", tol
+        model.max_steps = check_count("max_steps", max_steps)
+        return model
+
+    def encode(self, probs: Tensor) -> Tensor:
+        """The u that stands for these probabilities."""
+        raise NotImplementedError
+
+    def decode(self, u: Tensor) -> Tensor:
+        """The weight of each phase under u, or one channel for phase 1 of two."""
+        raise NotImplementedError
+
+    def published_start(self, problem: Problem) -> Tensor:
+        """The u that the paper starts from."""
+        raise NotImplementedError
+
+    def prepare(self, problem: Problem) -> Data:
+        like, image, findings, labels = problem.like, problem.image, None, None
+        if self.stencil is not None and len(self.stencil) != problem.ndim:
+            raise ValueError(
+                f"stencil is {len(self.stencil)}-D, but the image is {problem.ndim}-D."
+            )
+        guided = problem.init is not None or problem.logits is not None
+        if image is not None and not self.published:
+            scaled = normalize(image, problem.mask)
+            if self.fit.weight is None or not guided:
+                labels = initial_labels(problem, scaled)
+            if self.fit.weight is None and labels is not None:
+                findings = survey(scaled, labels, problem.phases, problem.mask)
+            if self.intensities != "unit":
+                keep_zero = self.intensities == "positive"
+                image = scaled.image + scaled.low / scaled.span if keep_zero else scaled.image
+
+        if problem.init is not None:
+            start = self.encode(problem.init)
+        elif problem.logits is not None:
+            start = self.encode(problem.logits.softmax(1))
+        elif labels is None:
+            start = self.published_start(problem)
+        else:
+            start = self.encode_labels(labels, problem)
+        if problem.markers is not None:
+            start = self.encode(problem.pin(both_phases(self.decode(start))))
+
+        smoothness = problem.smoothness * (1.0 if self.published else self.boundary_share)
+        weight = ops.edge_weights(like, problem.spacing, problem.mask, self.boundary)
+        weight = (
+            weight * smoothness.unsqueeze(2) * self.regularizer.edge_factor(image, problem.mask)
+        )
+        typical = ops.masked_mean(
+            smoothness, problem.mask if smoothness.shape[2:] == like.shape[2:] else None
+        )
+        tau = ops.step_size(typical.flatten().clamp(min=0.05), problem.ndim)
+        return Data(problem, image, findings, weight, tau, start)
+
+    def encode_labels(self, labels: Tensor, problem: Problem) -> Tensor:
+        """The u that stands for these labels."""
+        return self.encode(ops.one_hot(labels, problem.phases, problem.like.dtype))
+
+    def init(self, data: Data) -> State:
+        blocks = tuple(ops.Saddle.at(part) for part in self.cut(data.start))
+        zero = data.start.new_zeros([1] * data.start.ndim)
+        return State(blocks, (zero,) * len(blocks), zero, zero.flatten())
+
+    def cut(self, u: Tensor) -> tuple[Tensor, ...]:
+        """The blocks of u."""
+        return u.split(1, 1)
+
+    def refit(self, data: Data, probs: Tensor) -> tuple[Tensor, Tensor]:
+        """The `costs` and `offset` of a state, with the phases fitted to `probs`."""
+        problem, offset = data.problem, probs.new_zeros(1)
+        if data.image is None:
+            costs = torch.zeros_like(problem.like)
+        else:
+            costs = self.fit(data.image, probs, problem.mask, data.survey)
+        if costs.shape[1] == 1:
+            if problem.logits is None and problem.markers is None:
+                return problem.inside(costs), offset
+            costs = torch.cat([-costs, costs], 1).relu()
+        if problem.logits is not None:
+            costs = costs - problem.logits.log_softmax(1)
+        costs = problem.inside(problem.pin_costs(costs))
+        if probs.shape[1] == 1:
+            return costs.diff(dim=1), costs.amin(1).flatten(1).sum(1)
+        return costs, offset
+
+    def descend(
+        self, data: Data, block: ops.Saddle, cost: Tensor, *, simplex: bool = False,
+        quadratic: Tensor | float = 0.0,
+    ) -> tuple[ops.Saddle, Tensor]:  # fmt: skip
+        """Minimise ⟨cost, u⟩ + quadratic · |u|² / 2 + regulariser over one block, approximately.
+
+        Returns the block, and the linear cost that it saw.
+        """
+        grid = self._grid(data)
+        force, weight = self.regularizer.convexify(block.u, cost, grid)
+        if self.published:  # (3.10): a proximal term, and a dual that starts afresh
+            force, quadratic = force - 2 * _PROXIMAL * block.u, quadratic + 2 * _PROXIMAL
+            if data.problem.solving:
+                quadratic = data.tau.new_ones(1) * quadratic
+                u = kernels.primal_dual_search(block.u, force, weight, quadratic, self.iterations)
+                return block._replace(u=u), force
+            block = ops.Saddle.at(block.u)
+        block = kernels.primal_dual(
+            block, force, weight, data.tau, self.iterations, isotropic=self.regularizer.isotropic,
+            constraint="simplex" if simplex else "box", quadratic=quadratic,
+            boundary=grid.boundary, stencil=grid.stencil,
+        )  # fmt: skip
+        return block, force
+
+    def unprojected(self, data: Data, state: State) -> Tensor:
+        """The last iteration's u before its projection, less ½, in the units of the costs."""
+        tau, (_, boundary, stencil) = ops.unsqueeze_like(data.tau, data.start), self._grid(data)
+        parts = [
+            (2 * u - ahead - 0.5) / tau - force + ops.divergence(p, None, boundary, stencil)
+            for (u, ahead, p), force in zip(state.blocks, state.forces, strict=True)
+        ]
+        return torch.cat(parts, 1)
+
+    def energy(self, data: Data, state: State) -> Tensor:
+        return self.total(data, joined(state), state.costs, state.offset)
+
+    def energy_of(self, data: Data, probs: Tensor) -> Tensor:
+        u = self.encode(probs)
+        return self.total(data, u, *self.refit(data, self.decode(u.detach())))
+
+    def total(self, data: Data, u: Tensor, costs: Tensor, offset: Tensor) -> Tensor:
+        """The energy of u under the given costs."""
+        fit = expected_cost(costs, self.decode(u)) + offset
+        return fit + self.regularizer.value(u, self._grid(data))
+
+    def restoration(self, data: Data, state: State) -> Restoration:
+        problem = data.problem
+        if problem.image is None or type(self.fit).restoration is Fit.restoration:
+            return Restoration()
+        assert data.image is not None
+        weights = problem.inside(self.probs(data, state))
+        return self.fit.restoration(problem.image, data.image, weights)
+
+    def paper_rule(self) -> Rule:
+        def relative_error(before: Tensor, after: Tensor) -> Tensor:  # (6.4), worst over u_k
+            size = torch.maximum(before.norm(dim=2), after.norm(dim=2)).clamp(min=1e-16)
+            return ((after - before).norm(dim=2) / size).amax(1)
+
+        return Rule(lambda data, state, energy: joined(state).flatten(2).clone(), relative_error)
+
+    def _grid(self, data: Data) -> Grid:
+        stencil = None if self.stencil is None else self.stencil.to(data.weight)
+        return Grid(data.weight, self.boundary, stencil)
+
+
+def joined(state: State) -> Tensor:
+    """The whole of u."""
+    parts = [block.u for block in state.blocks]
+    return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+
+
+def disc(like: Tensor, radius: float, shift: tuple[float, float] = (0.0, 0.0)) -> Tensor:
+    """The indicator `(B, 1, *S)` of a central ball, moved by `shift` along the last two axes.
+
+    It shrinks, if need be, to a third of the longest side.
+    """
+    scale, square = min(1.0, max(like.shape[2:]) / 3 / radius), like.new_zeros(len(like), 1)
+    for size, offset in zip(like.shape[2:], (0.0, *shift)[4 - like.ndim + 1 :], strict=True):
+        axis = torch.arange(size, dtype=like.dtype, device=like.device)
+        square = square.unsqueeze(-1) + (axis - (size - 1) / 2 - scale * offset) ** 2
+    return (square <= (scale * radius) ** 2).to(like.dtype)
+
+
+def _check_term(name: str, term: Any, kind: type) -> Any:
+    if not isinstance(term, kind):
+        raise TypeError(f"{name} must be an instance of a {kind.__name__} class, not {term!r}.")
+    return term
+
+
+def _check_stencil(stencil: Any) -> Tensor:
+    if not (
+        isinstance(stencil, Tensor)
+        and stencil.ndim in (3, 4)
+        and len(stencil) == stencil.ndim - 1
+        and all(size % 2 for size in stencil.shape[1:])
+    ):
+        raise ValueError(
+            "stencil must be a tensor (d, *odd sizes); start from `ops.forward_stencil(d)`."
+        )
+    return stencil.detach().float().clone()

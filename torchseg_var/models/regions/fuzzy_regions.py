@@ -1,0 +1,96 @@
+"""Fuzzy region competition: one membership function per phase."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from ...core import Problem, Weight
+from ...ops.labels import both_phases
+from .base import Data, RegionModel, State, disc, joined
+
+
+class FuzzyRegions(RegionModel):
+    """Any number of phases, with memberships u_k on the simplex.
+
+    Every boundary belongs to two phases, so the regulariser counts half for each, and
+    `smoothness` means what it does for `ChanVese`. Arguments are those of `RegionModel`.
+
+    Example:
+        >>> image, truth = tsv.scenes.blobs(phases=3)
+        >>> noisy = torch.from_numpy(tsv.noise.gaussian(image, 0.05, seed=0))
+        >>> result = tsv.FuzzyRegions(3).solve(noisy[None, None])
+        >>> tsv.metrics.dice(result.labels[0], truth) > 0.98
+        True
+    """
+
+    boundary_share = 0.5
+    nu = Weight(strict=True, optional=True)
+    _nu = None  # only the published form has a penalty in place of the simplex
+
+    @classmethod
+    def paper(
+        cls, lam: float = 2.0, alpha: float = 0.5, nu: float = 10.0, *, max_steps: int = 40,
+        learn: Any = (), **options: Any,
+    ) -> Self:  # fmt: skip
+        """Algorithm 4.1 of Bui, Park, Lou and Xin, for images in [0, 1].
+
+        Args:
+            lam: The weight λ of the squared error.
+            alpha: The weight α of the isotropic term.
+            nu: The weight ν of the penalty (Σu_k − 1)² / 2, which stands in for the simplex.
+            max_steps: The most outer iterations; `iterations=300` bounds the inner ones.
+            learn: As for the plain constructor; `"nu"` can be learned too.
+            **options: Further arguments of the plain constructor, such as `phases`.
+        """
+        model = cls._as_published(lam, alpha, 1e-4, max_steps, **options)
+        model.nu = nu
+        model.learn(learn)
+        return model
+
+    def step(self, data: Data, state: State) -> State:
+        costs, offset = self.refit(data, joined(state))  # (4.4)
+        blocks, forces = list(state.blocks), list(state.forces)
+        if self.nu is None:
+            blocks[0], forces[0] = self.descend(data, blocks[0], costs, simplex=True)
+        else:
+            for k, cost in enumerate(costs.split(1, 1)):  # (4.6)
+                rest = 1 - sum(block.u for j, block in enumerate(blocks) if j != k)
+                blocks[k], forces[k] = self.descend(
+                    data, blocks[k], cost - self.nu * rest, quadratic=self.nu
+                )
+        return State(tuple(blocks), tuple(forces), costs, offset)
+
+    def total(self, data: Data, u: Tensor, costs: Tensor, offset: Tensor) -> Tensor:
+        energy = super().total(data, u, costs, offset)
+        if self.nu is None:
+            return energy
+        excess = data.problem.inside(u.sum(1, keepdim=True) - 1)
+        return energy + self.nu / 2 * (excess**2).flatten(1).sum(1)
+
+    def cut(self, u: Tensor) -> tuple[Tensor, ...]:
+        return (u,) if self.nu is None else super().cut(u)
+
+    def encode(self, probs: Tensor) -> Tensor:
+        return probs
+
+    def decode(self, u: Tensor) -> Tensor:
+        return u
+
+    def published_start(self, problem: Problem) -> Tensor:
+        like = problem.like
+        if problem.phases == 2:
+            return both_phases(disc(like, 10.0))
+        seeded = torch.Generator().manual_seed(0)
+        u = torch.rand(1, problem.phases, *like.shape[2:], generator=seeded, device="cpu").to(like)
+        return (u / u.sum(1, keepdim=True)).expand(len(like), *u.shape[1:])
+
+    def probs(self, data: Data, state: State) -> Tensor:
+        u = joined(state)
+        if self.nu is not None:
+            # Where every membership is zero, the cheapest phase decides.
+            u = u + 1e-4 * (-state.costs).softmax(1)
+        return u / u.sum(1, keepdim=True)
+
+    def logits(self, data: Data, state: State) -> Tensor:
+        return self.unprojected(data, state)

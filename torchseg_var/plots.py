@@ -1,0 +1,73 @@
+"""Pictures of results. Matplotlib loads only when one is drawn."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# The Okabe-Ito colours, which stay distinct under colour blindness.
+_COLOURS = np.array([
+    (0, 114, 178), (230, 159, 0), (0, 158, 115), (204, 121, 167),
+    (86, 180, 233), (213, 94, 0), (240, 228, 66), (153, 153, 153),
+]) / 255  # fmt: skip
+
+
+def displayable(image: NDArray[Any]) -> NDArray[Any]:
+    """A 2-D image `(H, W)` or `(H, W, C)` of any range as RGB in [0, 1]."""
+    image = np.atleast_3d(image).astype(np.float64)
+    if image.shape[2] != 3:
+        image = image.mean(2, keepdims=True).repeat(3, 2)
+    finite = image[np.isfinite(image)]
+    low, high = np.percentile(finite, (0.2, 99.8)) if finite.size else (0, 1)
+    return np.nan_to_num((image - low) / (high - low or 1)).clip(0, 1)
+
+
+def overlay(image: NDArray[Any], labels: NDArray[Any], opacity: float = 0.45) -> NDArray[Any]:
+    """A 2-D image tinted with a colour per label, as RGB in [0, 1]. Label −1 stays untinted."""
+    picture = displayable(image)
+    tinted = (1 - opacity) * picture + opacity * _COLOURS[labels % len(_COLOURS)]
+    return np.where(labels[..., None] >= 0, tinted, picture)
+
+
+def plot_result(image: Any, channel_axis: int | None, labels: Any, history: Any) -> "Figure":
+    """One image, its labels over it, and the energy curve."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import MaxNLocator
+
+    labels, history = _numpy(labels).astype(int), _numpy(history)
+    image = labels if image is None else _numpy(image)
+    if image.ndim > labels.ndim:
+        image = np.moveaxis(image, channel_axis or 0, -1)
+    if labels.ndim == 3:
+        axis = int(np.argmin(labels.shape))
+        image, labels = (x.take(labels.shape[axis] // 2, axis) for x in (image, labels))
+
+    class Picture(Figure):
+        def _repr_png_(self) -> bytes:
+            """Show in a notebook, also where pyplot was never imported."""
+            from io import BytesIO
+
+            self.savefig(buffer := BytesIO(), format="png")
+            return buffer.getvalue()
+
+    figure = Picture(figsize=(11, 3.8), layout="constrained")
+    FigureCanvasAgg(figure)
+    left, middle, right = figure.subplots(1, 3)
+    left.imshow(displayable(image))
+    middle.imshow(overlay(image, labels))
+    for panel, title in ((left, "Image"), (middle, "Labels")):
+        panel.set_title(title)
+        panel.set_axis_off()
+    right.plot(np.arange(1, len(history) + 1), history, marker=".", color=_COLOURS[0])
+    right.set(title="Energy", xlabel="check")
+    right.xaxis.set_major_locator(MaxNLocator(integer=True))
+    right.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def _numpy(x: Any) -> NDArray[Any]:
+    return x.detach().cpu().double().numpy() if hasattr(x, "detach") else np.asarray(x)

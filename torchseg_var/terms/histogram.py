@@ -1,0 +1,76 @@
+"""Fits that learn the shape of the noise from each phase's histogram."""
+
+import torch
+from torch import Tensor
+
+from .. import ops
+from ..core.checks import check_count
+from ..core.start import MARGIN
+from ..kernels.histograms import histogram, look_up
+from .fits import MIN_VARIANCE, Fit
+from .survey import K, Survey
+
+SPAN = (-MARGIN, 1 + MARGIN)
+_UNIFORM = 1e-3  # the share of each phase's density that is spread evenly
+
+
+class Histogram(Fit):
+    """Each phase's own histogram, one per channel: for impulses, texture or any noise.
+
+    Args:
+        weight: As for `Fit`.
+        bins: The bins over the image's range. Raise it to separate closer intensities.
+
+    Example:
+        >>> model = tsv.ChanVese(fit=tsv.Histogram(bins=64))
+    """
+
+    def __init__(self, weight: float | None = None, *, bins: int = 32) -> None:
+        super().__init__(weight)
+        self.nodes = round(check_count("bins", bins, 2) * (SPAN[1] - SPAN[0])) + 1
+
+    def estimate(self, image: Tensor, weights: Tensor, mask: Tensor | None = None) -> Tensor:
+        """Counts `(B, K, C, nodes)`. Those of the parts of an image add up to the whole's."""
+        return histogram(image, weights, mask, SPAN, self.nodes)
+
+    def cost(self, image: Tensor, statistics: Tensor) -> Tensor:
+        return look_up(image, self.table(statistics, None), SPAN, None)
+
+    def table(self, counts: Tensor, survey: Survey | None) -> Tensor:
+        """The negative log-likelihood at each node."""
+        index = torch.arange(self.nodes, dtype=counts.dtype, device=counts.device)
+        density = counts @ (-0.5 * (index - index[:, None]) ** 2).clamp(min=-40).softmax(1)
+        density = density / (density.sum(3, keepdim=True) + 1e-3)
+        return -(density + _UNIFORM / self.nodes).log()
+
+    def forward(
+        self, image: Tensor, probs: Tensor, mask: Tensor | None, survey: Survey | None
+    ) -> Tensor:
+        counts = self.estimate(image, probs, mask)
+        if survey is None:
+            return self.weight * self.cost(image, counts)
+        table = self.table(counts, survey) / ops.unsqueeze_like(survey.price, counts)
+        return look_up(image, table.diff(dim=1) if probs.shape[1] == 1 else table, SPAN, survey.cap)
+
+
+class Adaptive(Histogram):
+    """The default fit: squared error, giving way to the histogram where the noise is not Gaussian.
+
+    Example:
+        >>> tsv.ChanVese().fit
+        Adaptive()
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def table(self, counts: Tensor, survey: Survey | None) -> Tensor:
+        levels = torch.linspace(*SPAN, self.nodes, dtype=counts.dtype, device=counts.device)
+        means = (counts @ levels + 0.5e-3) / (counts.sum(3) + 1e-3)
+        squares = (levels - means[..., None]) ** 2
+        total = counts.sum((1, 2, 3), keepdim=True) + 1e-3
+        variance = (counts * squares).sum((1, 2, 3), keepdim=True) / total + MIN_VARIANCE
+        gaussian, learned = squares / (2 * variance), super().table(counts, survey)
+        normal = gaussian + (-gaussian).logsumexp(3, keepdim=True)
+        gain = (counts * (normal - learned)).sum((1, 2, 3), keepdim=True) / total
+        return torch.lerp(gaussian, learned, K["blend"](gain, survey))
