@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from PIL import Image, ImageOps
 
-from torchseg_var.io import ImageFileError, read_image
+from torchseg_var.io import ImageFileError, from_pillow, read_image
 
 RNG = np.random.default_rng(0)
 GREY = RNG.integers(0, 256, (13, 17), dtype=np.uint8)
@@ -97,6 +97,14 @@ def test_orientation_matches_pillow(tmp_path, suffix, orientation):
         expected = np.asarray(ImageOps.exif_transpose(picture))
     assert expected.shape[:2] == ((13, 17) if orientation < 5 else (17, 13))
     np.testing.assert_array_equal(read_image(path).pixels[0], expected)
+    with Image.open(path) as picture:
+        np.testing.assert_array_equal(from_pillow(picture).pixels[0], expected)
+
+
+@pytest.mark.parametrize("mode", ["L", "LA", "P", "RGB", "RGBA", "CMYK", "I", "I;16", "F"])
+def test_pillow_images_of_any_mode(mode):
+    image = from_pillow(Image.fromarray(GREY).convert(mode))
+    np.testing.assert_array_equal(image.pixels, GREY[None, ..., None])
 
 
 @pytest.mark.parametrize(("mode", "progressive"), [("CMYK", False), ("RGB", True)])

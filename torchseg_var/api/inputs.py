@@ -8,12 +8,12 @@ from typing import Any, Literal
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from .. import io
 from ..core import Segmentation
 from ..core.trees import map_tensors
+from .numbers import Units, as_tensor, telling_channels
 
 ChannelAxis = int | Literal["auto"] | None
 
@@ -23,9 +23,10 @@ class Single:
     """One image as a model takes it, and what is needed to answer in the user's terms.
 
     Attributes:
-        image: Floats `(1, C, *S)`: the input less `offset`, over `scale`.
+        image: Floats `(1, C, *S)`: the channels that matter, in `units`.
         mask: `(1, *S)`, from the caller and the file together.
         spacing: From the caller, else from the file.
+        alpha: The value of a fourth channel that was left out for being constant.
     """
 
     image: Tensor
@@ -33,26 +34,30 @@ class Single:
     spacing: Sequence[float] | None
     original: Any
     channel_axis: int | None
-    offset: float
-    scale: float
+    units: Units
+    alpha: float | None
+    file: io.ImageFile | None
 
     def grid(self, name: str, value: Any) -> Tensor:
         """An array, tensor, picture or file that holds one whole number per pixel, as `(1, *S)`."""
-        return _grid(name, value, self.image)
+        return _grid(name, value, self.image, self.file)
 
     def answer(self, result: Segmentation) -> Segmentation:
         """Drop the batch axis, and restore the input's kind, units and channel layout."""
-        as_tensor = isinstance(self.original, Tensor)
-        channels = 1 if self.channel_axis is None else self.original.shape[self.channel_axis]
+        keep_tensors = isinstance(self.original, Tensor)
 
         def laid_out(x: Tensor | None, axis: int | None, in_units: bool = True) -> Tensor | None:
             if x is None:
                 return None
-            if in_units and (self.offset or self.scale != 1):
-                x = (x.double() if self.offset else x) * self.scale + self.offset
+            x = self.units.restore(x) if in_units else x
             if axis is None:
                 return x.squeeze(1)
-            return x.expand(-1, channels, *x.shape[2:]).movedim(1, axis % (x.ndim - 1) + 1)
+            if self.alpha is None:
+                x = x.expand(-1, self.original.shape[self.channel_axis], *x.shape[2:])
+            else:
+                alpha = torch.full_like(x[:, :1], self.alpha if in_units else 1)
+                x = torch.cat([x.expand(-1, 3, *x.shape[2:]), alpha], 1)
+            return x.movedim(1, axis % (x.ndim - 1) + 1)
 
         fields = vars(result) | {
             "means": laid_out(result.means.mT, None if self.channel_axis is None else -1),
@@ -60,7 +65,7 @@ class Single:
             "bias_field": laid_out(result.bias_field, self.channel_axis, in_units=False),
             "image": None,
         }
-        fields = map_tensors(lambda x: x[0] if as_tensor else x[0].cpu().numpy()[()], fields)
+        fields = map_tensors(lambda x: x[0] if keep_tensors else x[0].cpu().numpy()[()], fields)
         return replace(Segmentation(**fields), image=self.original, channel_axis=self.channel_axis)
 
 
@@ -74,7 +79,7 @@ def load(
     device: torch.device | str | None = None,
 ) -> Single:
     """Read `image` for a model with these `intensities` (see `Solver`)."""
-    visible = None
+    visible = file = None
     if isinstance(image, str | os.PathLike) or _is_picture(image):
         if channel_axis != "auto":
             raise ValueError(
@@ -90,27 +95,29 @@ def load(
         if np.ma.isMaskedArray(image):
             visible = ~np.ma.getmaskarray(image)
         image = np.asarray(image)
-    axis = _channel_axis(image, channel_axis, spacing)
+    axis = find_channel_axis(image, channel_axis, spacing)
     if visible is not None and visible.ndim == image.ndim and axis is not None:
         visible = visible.all(axis)
 
     pixels = image.detach() if isinstance(image, Tensor) else image
-    values = _tensor("image", pixels)
+    values = as_tensor("image", pixels)
     values = (values[None] if axis is None else values.movedim(axis, 0))[None]
-    masks = [_grid("mask", m, values) != 0 for m in (mask, visible) if m is not None]
+    masks = [_grid("mask", m, values, file) != 0 for m in (mask, visible) if m is not None]
     inside = None if not masks else masks[0] & masks[-1]
-    values, offset, scale = _floats(values, inside, intensities)
-    if values.shape[1] == 3 and _is_grey(values):
-        values = values[:, :1]
+    channels, alpha = telling_channels(values, inside), None
+    if channels < values.shape[1] == 4:
+        alpha = values[:, 3].flatten()[0 if inside is None else inside.byte().argmax()].item()
+    units = Units.of(values[:, :channels], inside, intensities)
+    values = units.remove(values[:, :channels]).to(device)
     inside = None if inside is None else inside.to(device)
-    return Single(values.to(device), inside, spacing, image, axis, offset, scale)
+    return Single(values, inside, spacing, image, axis, units, alpha, file)
 
 
 def _is_picture(value: Any) -> bool:
     return "PIL.Image" in sys.modules and isinstance(value, sys.modules["PIL.Image"].Image)
 
 
-def _read(source: Any) -> Any:
+def _read(source: Any) -> io.ImageFile:
     file = io.from_pillow(source) if _is_picture(source) else io.read_image(source)
     if len(file.pixels) > 1:
         raise ValueError(
@@ -120,7 +127,8 @@ def _read(source: Any) -> Any:
     return file
 
 
-def _channel_axis(image: Any, axis: ChannelAxis, spacing: Any) -> int | None:
+def find_channel_axis(image: Any, axis: ChannelAxis, spacing: Any) -> int | None:
+    """Resolve `"auto"`, and check that what remains is a 2-D or 3-D image."""
     shape = tuple(image.shape)
     if axis == "auto":
         axis = 0 if isinstance(image, Tensor) else -1
@@ -137,25 +145,10 @@ def _channel_axis(image: Any, axis: ChannelAxis, spacing: Any) -> int | None:
     return axis
 
 
-def _tensor(name: str, value: Any) -> Tensor:
-    """A tensor of the same numbers, which shares memory with an array if torch can."""
-    if isinstance(value, Tensor):
-        if value.is_complex():
-            raise TypeError(f"{name} must be real, not {value.dtype}; take its absolute value.")
-        return value
-    array: NDArray[Any] = np.asarray(value)
-    if array.dtype.kind not in "buif":
-        raise TypeError(f"{name} must hold real numbers, not {array.dtype}.")
-    dtype = np.dtype(float) if array.dtype.itemsize > 8 else array.dtype.newbyteorder("=")
-    if dtype == np.uint64 and array.size and array.max() < 2**63:
-        dtype = np.dtype(np.int64)
-    return torch.from_numpy(np.require(array, dtype, ("C", "W", "A", "E")))
-
-
-def _grid(name: str, value: Any, like: Tensor) -> Tensor:
+def _grid(name: str, value: Any, like: Tensor, file: io.ImageFile | None) -> Tensor:
     if isinstance(value, str | os.PathLike):
-        value = io.read_mask(value) if name == "mask" else io.read_labels(value)
-    grid = _tensor(name, value)
+        value = (io.read_mask if name == "mask" else io.read_labels)(value, like=file)
+    grid = as_tensor(name, value)
     if grid.shape != like.shape[2:]:
         raise ValueError(
             f"{name} must have the image's shape {tuple(like.shape[2:])}, not {tuple(grid.shape)}."
@@ -163,31 +156,3 @@ def _grid(name: str, value: Any, like: Tensor) -> Tensor:
     if grid.is_floating_point() and not (grid == grid.round()).all():
         raise ValueError(f"{name} must hold whole numbers or booleans; threshold it first.")
     return grid[None].to(like.device, torch.bool if grid.dtype == torch.bool else torch.int64)
-
-
-def _floats(values: Tensor, mask: Tensor | None, intensities: str) -> tuple[Tensor, float, float]:
-    """float32 values, and the offset and scale that they leave out."""
-    if intensities == "unit" and values.dtype in (torch.uint8, torch.uint16):
-        scale = float(torch.iinfo(values.dtype).max)
-        return values.float() / scale, 0.0, scale
-    if intensities == "unit" or values.element_size() <= 2:
-        return values.float(), 0.0, 1.0
-    # float32 cannot hold small differences on a huge offset, nor the squares of extreme values.
-    sample = values.flatten() if mask is None else values[:, :, mask[0]].flatten()
-    sample = sample[:: len(sample) // 509 + 1].double()
-    sample = sample[sample.isfinite()]
-    if len(sample) == 0:
-        return values.float(), 0.0, 1.0
-    centre = sample.median().item()
-    spread = (sample - centre).abs().max().item()
-    offset = centre if intensities == "relative" and abs(centre) > 16 * spread else 0.0
-    size = abs(centre - offset) + spread
-    scale = size if size and not 1e-6 < size < 1e9 else 1.0
-    if offset:
-        values = values - int(offset) if values.dtype == torch.int64 else values.double() - offset
-    return (values if scale == 1 else values.double() / scale).float(), offset, scale
-
-
-def _is_grey(values: Tensor) -> bool:
-    red, green, blue = values.unbind(1)
-    return torch.equal(red, green) and torch.equal(red, blue)

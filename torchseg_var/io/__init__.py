@@ -3,7 +3,7 @@
 from torchseg_var.io.atomic import atomic_write
 from torchseg_var.io.image import MAX_PIXELS, ImageFile, ImageFileError
 from torchseg_var.io.marks import read_labels, read_mask
-from torchseg_var.io.read import read_image
+from torchseg_var.io.read import from_pillow, read_image
 from torchseg_var.io.write import write_image, write_labels
 
 __all__ = [
@@ -11,6 +11,7 @@ __all__ = [
     "ImageFile",
     "ImageFileError",
     "atomic_write",
+    "from_pillow",
     "read_image",
     "read_labels",
     "read_mask",

@@ -1,6 +1,7 @@
 """Read PNG, JPEG, BMP, WebP and GIF."""
 
 import io
+import logging
 import struct
 from dataclasses import replace
 from pathlib import Path
@@ -27,6 +28,9 @@ _OPENERS = {
 _BEST_DEFLATE_RATIO = 1032
 _MOST_JPEG_PIXELS_PER_BYTE = 8 * 64  # Each 8 x 8 block takes a bit or more.
 
+# Libpng says this of every interlaced file, though it decodes them correctly.
+logging.getLogger("imagecodecs").addFilter(lambda log: "Interlace handling" not in log.getMessage())
+
 
 def read_picture(path: Path, options: ReadOptions, format: str) -> ImageFile:
     """Read a picture upright. The frames of an animation are time points."""
@@ -46,6 +50,16 @@ def read_picture(path: Path, options: ReadOptions, format: str) -> ImageFile:
             _check_complete(picture, data, header_end)
             orientation = picture.getexif().get(Base.Orientation)
             image = _decode(picture, frames)
+    return _as_shown(image, orientation)
+
+
+def read_pillow(picture: Image) -> ImageFile:
+    """Read the current frame of a picture that is already open."""
+    image = _decode(picture, 1)  # Loading a TIFF turns it, and clears its orientation.
+    return _as_shown(image, picture.getexif().get(Base.Orientation))
+
+
+def _as_shown(image: ImageFile, orientation: int | None) -> ImageFile:
     pixels, mask = upright(image.pixels, orientation), None
     if pixels.shape[-1] in (2, 4):
         pixels, mask = split_alpha(pixels)
@@ -56,13 +70,16 @@ def read_picture(path: Path, options: ReadOptions, format: str) -> ImageFile:
 
 def _decode(picture: Image, frames: int) -> ImageFile:
     """Decode with Pillow, to grey or RGB with or without alpha."""
+    if picture.mode[0] in "IF":
+        return ImageFile(np.atleast_3d(np.array(picture))[None])
     indices = np.array(picture)[None] if picture.mode == "P" and frames == 1 else None
-    mode = "L" if picture.mode in ("1", "L") and frames == 1 else "RGB"
+    mode = "L" if picture.mode in ("1", "L", "LA", "La") and frames == 1 else "RGB"
     if picture.has_transparency_data:
         mode += "A"
     decoded = []
     for frame in range(frames):
-        picture.seek(frame)
+        if frames > 1:
+            picture.seek(frame)
         decoded.append(np.atleast_3d(picture if picture.mode == mode else picture.convert(mode)))
     return ImageFile(np.stack(decoded), indices=indices)
 

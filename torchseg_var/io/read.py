@@ -5,6 +5,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,6 +20,9 @@ from torchseg_var.io.image import (
     blaming,
     valid_spacing,
 )
+
+if TYPE_CHECKING:
+    from PIL.Image import Image
 
 _KNOWN = "PNG, JPEG, TIFF, BMP, WebP, GIF, NIfTI, DICOM, .npy or Zarr"
 
@@ -59,6 +63,19 @@ def read_image(
     options = ReadOptions(axes, series, spacing, max_pixels)
     with blaming(paths[0] if len(paths) == 1 else paths[0].parent):
         return with_spacing(_simplify(decode(paths, options)), spacing)
+
+
+def from_pillow(picture: "Image") -> ImageFile:
+    """Take a PIL image as `read_image` takes a file: upright, grey or RGB, alpha as the mask.
+
+    Example:
+        >>> from PIL import Image
+        >>> from_pillow(Image.new("CMYK", (3, 2), (255, 0, 0, 0))).pixels[0, 0, 0].tolist()
+        [0, 255, 255]
+    """
+    from torchseg_var.io.pictures import read_pillow
+
+    return _simplify(read_pillow(picture))
 
 
 def decode(paths: list[Path], options: ReadOptions) -> ImageFile:

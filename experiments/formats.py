@@ -1,0 +1,86 @@
+"""Read every sample in `formats/`, and compare it with a second decoder."""
+
+from collections import Counter
+from pathlib import Path
+
+import cv2
+import imagecodecs
+import numpy as np
+from PIL import Image, ImageOps
+
+from experiments.common import Array, parse, parser, table
+from torchseg_var.io import read_image
+
+
+def pillow(path: Path) -> Array:
+    """All frames as `(N, Y, X, C)`: RGBA, or one channel where that would lose bits."""
+    with Image.open(path) as file:
+        frames = []
+        for index in range(getattr(file, "n_frames", 1)):
+            file.seek(index)
+            picture = ImageOps.exif_transpose(file)
+            picture = picture.convert("LA") if picture.mode == "La" else picture
+            deep = picture.mode[0] in "IF"
+            frames.append(np.atleast_3d(picture if deep else picture.convert("RGBA")))
+    return np.stack(frames)
+
+
+def opencv(path: Path) -> Array:
+    """The same from OpenCV, which also turns a JPEG upright unless asked for alpha."""
+    flags = cv2.IMREAD_COLOR if path.suffix == ".jpg" else cv2.IMREAD_UNCHANGED
+    pixels = cv2.imread(str(path), flags)
+    if pixels is None:
+        raise OSError("OpenCV cannot read it")
+    pixels = np.atleast_3d(pixels)[None]
+    return pixels[..., [2, 1, 0, 3][: pixels.shape[-1]]] if pixels.shape[-1] > 1 else pixels
+
+
+def libtiff(path: Path) -> Array:
+    """The first page as libtiff shows it, which is with premultiplied alpha."""
+    rgba = imagecodecs.tiff_decode(path.read_bytes(), asrgb=True).astype(float)[None]
+    rgba[..., :3] = (rgba[..., :3] / (rgba[..., 3:].clip(min=1) / 255)).round()
+    return rgba
+
+
+def difference(path: Path, theirs: Array) -> float:
+    """The largest difference on visible pixels. Infinite if shapes or transparency differ."""
+    image = read_image(path)
+    ours = image.pixels.reshape(-1, *image.pixels.shape[-3:])
+    ours = ours * 255 if ours.dtype == bool else ours
+    if image.indices is not None and ours.dtype == np.uint16:
+        ours = ours >> 8  # Both peers keep only the high byte of a TIFF palette.
+    if ours.shape[:-1] != theirs.shape[:-1]:
+        return np.inf
+    visible = np.ones(ours.shape[:-1], bool) if image.mask is None else image.mask
+    if theirs.shape[-1] == 4 and not np.array_equal(theirs[..., 3] > 0, visible):
+        return np.inf
+    return float(np.abs(ours.astype(float) - theirs[..., :3])[visible].max())
+
+
+def main() -> None:
+    args = parse(parser(__doc__))
+    cv2.utils.logging.setLogLevel(cv2.utils.logging.LOG_LEVEL_SILENT)
+    counts: dict[str, Counter[str]] = {}
+    inexact = []
+    for path in sorted((args.data / "formats").glob("*/*")):
+        gaps = {}
+        for decoder in (pillow, opencv, libtiff)[: 2 + (path.parent.name == "tiff")]:
+            try:
+                gaps[decoder] = difference(path, decoder(path))
+            except (OSError, ValueError, RuntimeError, cv2.error):
+                gaps[decoder] = np.nan
+        exact = [decoder.__name__ for decoder, gap in gaps.items() if gap == 0]
+        counts.setdefault(path.parent.name, Counter()).update(["files", *exact])
+        if exact:
+            counts[path.parent.name]["any"] += 1
+        else:
+            inexact.append([path.name, *gaps.values()])
+    columns = ["files", "pillow", "opencv", "libtiff", "any"]
+    rows = [[name, *(count[column] for column in columns)] for name, count in counts.items()]
+    table("Files that equal another decoder's pixels exactly", ["folder", *columns], rows)
+    if inexact:
+        table("The rest: largest difference (nan: unreadable)", ["file", *columns[1:4]], inexact)
+
+
+if __name__ == "__main__":
+    main()
