@@ -1,0 +1,56 @@
+"""The command as a real process."""
+
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import psutil
+import pytest
+
+from torchseg_var.io import read_labels, write_image
+
+pytestmark = pytest.mark.slow
+
+COMMAND = [sys.executable, "-m", "torchseg_var"]
+TRUTH = np.pad(np.ones((100, 100), np.uint8), 100)
+
+
+def test_help_does_not_import_torch():
+    command = [sys.executable, "-X", "importtime", *COMMAND[1:], "segment", "--help"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
+    assert "--phases" in result.stdout
+    assert "typer" in imported
+    assert not imported & {"torch", "numba", "matplotlib", "dask"}
+
+
+def test_jobs_outlive_a_killed_worker_and_ctrl_c_leaves_only_whole_files(tmp_path):
+    write_image(tmp_path / "in/0.png", TRUTH * 200)
+    for index in range(1, 1000):
+        (tmp_path / f"in/{index}.png").hardlink_to(tmp_path / "in/0.png")
+    process = subprocess.Popen(
+        [*COMMAND, "segment", "in", "-o", "out", "--jobs", "2", "--report", "report.csv", "-q"],
+        cwd=tmp_path, stderr=subprocess.PIPE, text=True,
+    )  # fmt: skip
+
+    def workers_after(images):
+        target = len(list(tmp_path.glob("out/[0-9]*"))) + images
+        while len(list(tmp_path.glob("out/[0-9]*"))) < target and process.poll() is None:
+            time.sleep(0.01)
+        children = psutil.Process(process.pid).children()
+        return [child for child in children if "spawn_main" in " ".join(child.cmdline())]
+
+    workers_after(3)[0].kill()
+    assert "its process died" in process.stderr.readline()
+    drafts = set(tmp_path.glob("out/.*"))  # Nothing can clean up after a kill.
+    workers = workers_after(5)
+    process.send_signal(signal.SIGINT)
+    assert process.communicate()[1] == "interrupted\n"
+    assert process.returncode == 130
+    assert not any(worker.is_running() for worker in workers)
+    assert (tmp_path / "report.csv").read_text().count('"failed"') == 1
+    for path in set((tmp_path / "out").iterdir()) - drafts:
+        assert not path.name.startswith(".")
+        np.testing.assert_array_equal(read_labels(path), TRUTH + 1)

@@ -1,0 +1,38 @@
+"""The `torchseg-var` command. Torch loads only once there is work to do."""
+
+from typing import Annotated
+
+import typer
+
+from torchseg_var import __version__
+from torchseg_var.cli.errors import prepare_process
+from torchseg_var.cli.segment import segment
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command(no_args_is_help=True)(segment)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _common(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Variational image segmentation."""
+
+
+def main() -> None:
+    """Run the command on `sys.argv`."""
+    prepare_process()
+    app(prog_name="torchseg-var")

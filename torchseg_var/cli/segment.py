@@ -1,0 +1,130 @@
+"""`torchseg-var segment`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from torchseg_var.cli import options
+from torchseg_var.cli.batch import run_batch
+from torchseg_var.cli.errors import friendly
+from torchseg_var.cli.guards import check_outputs
+from torchseg_var.cli.options import READING, flag
+from torchseg_var.cli.plan import Paths, is_folder, plan
+from torchseg_var.cli.report import check_report
+from torchseg_var.cli.settings import Settings
+from torchseg_var.cli.sources import find_sources
+from torchseg_var.io import MAX_PIXELS
+
+_MODEL, _OUTPUTS, _MANY, _LARGE = "Choosing a model", "More outputs", "Many files", "Large images"
+_METHODS = (
+    "auto, chan_vese, fuzzy_regions, two_stage, rician_joint, fuzzy_c_means, fuzzy_level_set, "
+    "allen_cahn or elastica."
+)
+
+
+def segment(
+    inputs: Annotated[list[str], typer.Argument(help="Files, folders or globs.", metavar="IN...")],
+    output: Annotated[
+        Path, flag("The label file, or a folder.", None, "--output", "-o", metavar="OUT")
+    ],
+    phases: Annotated[
+        int, flag("The number of regions.", None, "--phases", "-k", min=2, metavar="K")
+    ] = 2,
+    smoothness: options.Smoothness = 1.0,
+    mask: options.Mask = None,
+    markers: Annotated[
+        Path | None, flag("Pin pixels: k + 1 in this file is phase k.", metavar="FILE")
+    ] = None,
+    device: options.Device = None,
+    quiet: Annotated[bool, flag("Print only problems.", None, "--quiet", "-q")] = False,
+    method: Annotated[str, flag(_METHODS, _MODEL, metavar="NAME")] = "auto",
+    blur: Annotated[
+        str | None,
+        flag(
+            "Undo a blur: a Gaussian's deviation, or a kernel file.", _MODEL, metavar="SIGMA|FILE"
+        ),
+    ] = None,
+    bias_field: Annotated[
+        bool, flag("Allow for uneven lighting or shading.", _MODEL, "--bias-field")
+    ] = False,
+    curvature: Annotated[
+        float | None, flag("Prefer convex shapes, and close gaps.", _MODEL, min=0, metavar="X")
+    ] = None,
+    binary: Annotated[bool, flag("Write two phases as 0 and 255.", _OUTPUTS, "--binary")] = False,
+    plot: Annotated[
+        Path | None, flag("Draw an overlay beside the energy curve.", _OUTPUTS, metavar="FILE")
+    ] = None,
+    restored: Annotated[
+        Path | None, flag("Write the deblurred or corrected image.", _OUTPUTS, metavar="FILE")
+    ] = None,
+    report: Annotated[
+        Path | None,
+        flag("Write regions and convergence as .csv or .json.", _OUTPUTS, metavar="FILE"),
+    ] = None,
+    jobs: Annotated[
+        int, flag("Images to segment at once.", _MANY, "--jobs", "-j", min=1, metavar="N")
+    ] = 1,
+    skip_existing: Annotated[
+        bool, flag("Skip images whose outputs all exist.", _MANY, "--skip-existing")
+    ] = False,
+    format: Annotated[
+        str | None,
+        flag("Of labels in a folder: png, tif, nii.gz, npy or zarr.", _MANY, metavar="SUFFIX"),
+    ] = None,
+    spacing: options.Spacing = None,
+    unit: Annotated[str | None, flag("The unit of --spacing.", READING, metavar="mm")] = None,
+    axes: options.Axes = None,
+    series: options.Series = None,
+    colors: options.Colors = None,
+    max_pixels: options.MaxPixels = MAX_PIXELS,
+) -> None:
+    """Split images into regions of like intensity or colour.
+
+    Phases count from dark to bright. Label files hold phase k as k + 1, and 0 outside the mask.
+    """
+    with friendly():
+        sizes = options.numbers(spacing, "--spacing")
+        settings = Settings(
+            phases=phases, method=method, smoothness=smoothness, blur=blur, bias_field=bias_field,
+            curvature=curvature, device=device, binary=binary, colors=options.words(colors),
+            unit=unit,
+            max_pixels=max_pixels,
+            reading={"axes": axes, "series": series, "spacing": sizes},
+        )  # fmt: skip
+        settings.chosen_method()
+        if binary and phases != 2:
+            raise ValueError(f"--binary needs two phases, not {phases}")
+        if unit is not None and spacing is None:
+            raise ValueError("--unit needs --spacing")
+        if colors is not None and markers is None:
+            raise ValueError("--colors needs --markers")
+        if restored is not None:
+            settings.check_restores()
+        if report is not None:
+            check_report(report)
+
+        typed = Paths(output, plot, restored, mask, markers)
+        kernel = Path(blur) if blur else None
+        beside = [path for path in (mask, markers, kernel, report) if path is not None]
+        folders = [path for path in typed.outputs if is_folder(path)]
+        sources, others = find_sources(inputs, leave_out=[*folders, *beside])
+        if not sources:
+            raise ValueError(f"found no images in {', '.join(inputs)}")
+        planned = plan(sources, typed, format)
+        read = [(*job.source.files, job.paths.mask, job.paths.markers) for job in planned]
+        check_outputs(
+            [*(path for job in planned for path in job.paths.outputs), report],
+            [*(path for paths in read for path in paths), kernel],
+        )
+        if others and not quiet:
+            print(
+                f"passing over {len(others)} that are not images, such as {others[0]}",
+                file=sys.stderr,
+            )
+        succeeded = run_batch(
+            planned, settings, workers=jobs, skip_existing=skip_existing, report=report, quiet=quiet
+        )
+    if not succeeded:
+        raise typer.Exit(1)

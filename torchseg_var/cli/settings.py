@@ -1,0 +1,99 @@
+"""What the flags of `segment` ask for, and the model that honours them."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from torchseg_var.io import MAX_PIXELS, read_image
+
+if TYPE_CHECKING:
+    from torchseg_var.core import Model
+
+_HONOURED_BY = {  # The first of each is what `--method auto` means with that flag.
+    "--blur": ("rician_joint",),
+    "--bias-field": ("fuzzy_regions", "chan_vese"),
+    "--curvature": ("elastica",),
+}
+_RESTORING = ("rician_joint", "two_stage")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The flags that are the same for every image. `reading` goes to `read_image`."""
+
+    phases: int = 2
+    method: str = "auto"
+    smoothness: float = 1.0
+    blur: str | None = None
+    bias_field: bool = False
+    curvature: float | None = None
+    device: str | None = None
+    binary: bool = False
+    colors: list[str] | None = None
+    unit: str | None = None
+    tile: tuple[int, ...] | None = None
+    overlap: int | None = None
+    scheduler: str | None = None
+    max_pixels: float = MAX_PIXELS
+    reading: dict[str, Any] = field(default_factory=dict)
+
+    def chosen_method(self) -> str:
+        """The method's name, after checking that it honours every flag."""
+        values = {
+            "--blur": self.blur,
+            "--bias-field": self.bias_field or None,
+            "--curvature": self.curvature,
+        }
+        flags = [name for name, value in values.items() if value is not None]
+        method = self.method.replace("-", "_")
+        if len(flags) > 1:
+            raise ValueError(f"no method honours {' and '.join(flags)} together; choose one")
+        if not flags:
+            return method
+        offered = _HONOURED_BY[flags[0]]
+        if method not in ("auto", *offered):
+            raise ValueError(f"{flags[0]} needs --method {' or '.join(offered)}, not {method}")
+        return offered[0] if method == "auto" else method
+
+    def check_restores(self) -> None:
+        """Refuse `--restored` for a method that makes no restored image."""
+        if not self.bias_field and self.chosen_method() not in _RESTORING:
+            raise ValueError(
+                f"--restored needs --bias-field, --blur, or --method {' or '.join(_RESTORING)}"
+            )
+
+    def model(self) -> "Model[Any, Any]":
+        """Build the model. This loads torch."""
+        import torchseg_var as tsv
+        from torchseg_var.api import build_model
+
+        method = self.chosen_method()
+        options: dict[str, Any] = {}
+        if self.blur is not None:
+            options["blur"] = _blur(self.blur)
+        if self.bias_field:
+            options["fit"] = tsv.BiasField()
+        if self.curvature is not None:
+            options["curvature"] = self.curvature
+        return build_model(method, self.phases, **options)
+
+
+def _blur(text: str) -> Any:
+    """A Gaussian's deviation, or a kernel from a file, scaled to sum to 1."""
+    import torch
+
+    try:
+        return float(text)
+    except ValueError:
+        if not Path(text).exists():
+            raise ValueError(f"--blur takes a number or a kernel file, not {text!r}") from None
+    axes = None
+    if Path(text).suffix.lower() == ".npy":
+        axes = "ZYX"[-np.load(text, mmap_mode="r", allow_pickle=False).ndim :]
+    file = read_image(text, axes=axes)
+    if file.frames > 1 or file.pixels.shape[-1] > 1:
+        raise ValueError(f"--blur {text} must be one grey image or volume")
+    kernel = torch.from_numpy(file.pixels[0, ..., 0].astype("f4"))
+    return kernel / kernel.sum() if kernel.sum() > 0 else kernel
