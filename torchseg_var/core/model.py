@@ -46,11 +46,13 @@ class Model(Solver[Data, State]):
         unsupported: Call arguments that the model cannot honour, each with what to do instead.
             `"image=None"` is the key for logits alone.
         ordered: Whether phases are numbered from dark to bright, absent logits and markers.
+        empty_advice: What to tell the user when a phase ends up empty.
         stop: The default stopping rule of `solve`.
     """
 
     unsupported: Mapping[str, str] = {"polygon": "use BadshahChen or RadaChen"}
     ordered: ClassVar[bool] = True
+    empty_advice: ClassVar[str] = "ask for fewer phases or less smoothness"
     stop: Stop = "labels"
 
     def __init__(self, phases: int | None = None, **options: Any) -> None:
@@ -163,11 +165,8 @@ class Model(Solver[Data, State]):
         labels, sizes, floats = run.output
         if not sizes.all():
             sample, phase = (sizes == 0).nonzero()[0].tolist()
-            warn(
-                f"Phase {phase} of sample {sample} is empty; ask for fewer phases or less "
-                "smoothness.",
-                EmptyPhaseWarning,
-            )
+            message = f"Phase {phase} of sample {sample} is empty; {self.empty_advice}."
+            warn(message, EmptyPhaseWarning)
         dtype = result_dtype(image, logits)
         probs, means, restoration = map_tensors(lambda x: x.to(dtype), floats)
         return Segmentation(

@@ -73,12 +73,12 @@ def pose(
     polygon: Tensor | None = None,
 ) -> Problem:
     """Check the arguments and bring them into standard form. Values are checked when solving."""
-    like = _check_field("logits", logits) if image is None else _check_field("image", image)
+    like = check_field("logits", logits) if image is None else check_field("image", image)
     grid = (like.shape[0], *like.shape[2:])
     dtype = torch.promote_types(result_dtype(image, logits), torch.float32)
     for name, field in (("logits", logits), ("init", init)):
         if field is not None:
-            _check_shape(name, _check_field(name, field), (grid[0], phases, *grid[1:]), like)
+            _check_shape(name, check_field(name, field), (grid[0], phases, *grid[1:]), like)
     if mask is not None:
         if _check_shape("mask", mask, grid, like).dtype != torch.bool:
             raise TypeError(f"mask must be boolean, not {mask.dtype}; pass `mask > 0`.")
@@ -104,7 +104,7 @@ def pose(
         mask=mask,
         spacing=_relative_spacing(spacing, like.ndim - 2),
         init=standard(init),
-        smoothness=_smoothness_field(smoothness, like, dtype, mask),
+        smoothness=weight_field("smoothness", smoothness, like, dtype, mask),
         polygon=polygon,
         phases=phases,
         solving=solving,
@@ -120,7 +120,8 @@ def result_dtype(image: Tensor | None, logits: Tensor | None) -> torch.dtype:
     return torch.promote_types(given[0], given[-1])
 
 
-def _check_field(name: str, x: Any) -> Tensor:
+def check_field(name: str, x: Any) -> Tensor:
+    """A float tensor `(B, C, *S)`."""
     if x is None:
         raise ValueError("Give an image, logits or both.")
     if not isinstance(x, Tensor):
@@ -160,9 +161,12 @@ def _relative_spacing(spacing: Any, ndim: int) -> tuple[float, ...] | None:
     return None if min(sizes) == max(sizes) else tuple(size / min(sizes) for size in sizes)
 
 
-def _smoothness_field(value: Any, like: Tensor, dtype: torch.dtype, mask: Tensor | None) -> Tensor:
+def weight_field(
+    name: str, value: Any, like: Tensor, dtype: torch.dtype, mask: Tensor | None = None
+) -> Tensor:
+    """A number, or a per-sample or per-pixel tensor, shaped to broadcast against `(B, 1, *S)`."""
     if not isinstance(value, Tensor):
-        return like.new_full([1] * like.ndim, check_number("smoothness", value), dtype=dtype)
+        return like.new_full([1] * like.ndim, check_number(name, value), dtype=dtype)
     value = value.to(like.device, dtype)
     batch, grid = like.shape[0], tuple(like.shape[2:])
     if value.shape[:1] in ((), (1,), (batch,)):
@@ -172,7 +176,7 @@ def _smoothness_field(value: Any, like: Tensor, dtype: torch.dtype, mask: Tensor
             value = value.reshape(-1, 1, *grid)
             return value if mask is None else torch.where(mask, value, 0)
     raise ValueError(
-        f"smoothness must be a number, or have shape {(batch,)} or {(batch, 1, *grid)}, "
+        f"{name} must be a number, or have shape {(batch,)} or {(batch, 1, *grid)}, "
         f"not {tuple(value.shape)}."
     )
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .driver import ENERGY_RULE, Callback, converge
+from .driver import ENERGY_RULE, Callback, Rule, converge
 from .problem import Problem, pose
 from .solver import Data, Solver, State, full_precision
 from .weights import Weight
@@ -30,6 +30,10 @@ class Smoother(Solver[Data, State]):
     def restored(self, data: Data, state: State) -> Tensor:
         """The image `(B, C, *S)` of the state, in the input's units."""
         raise NotImplementedError
+
+    def rule(self) -> Rule:
+        """The stopping rule of `solve`: by default the energy's relative change."""
+        return ENERGY_RULE
 
     def forward(
         self,
@@ -61,13 +65,13 @@ class Smoother(Solver[Data, State]):
         max_steps: int | None = None,
         callback: Callback | None = None,
     ) -> Tensor:
-        """Step until each sample's energy changes by at most `tol`, relatively, between checks."""
+        """Step until each sample changes by at most `tol` between checks, as `rule` measures it."""
         with torch.no_grad(), full_precision(image), self.backend_scope():
             problem = self.pose(
                 image, solving=True, mask=mask, spacing=spacing, smoothness=smoothness
             )
             run = converge(
-                self, self.prepare(problem), problem.like, rule=ENERGY_RULE, finish=self.restored,
+                self, self.prepare(problem), problem.like, rule=self.rule(), finish=self.restored,
                 preview=self.restored, tol=self.tol if tol is None else tol,
                 max_steps=self.max_steps if max_steps is None else max_steps, callback=callback,
             )  # fmt: skip

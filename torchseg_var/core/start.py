@@ -1,5 +1,6 @@
 """A first segmentation to start from: k-means on the image, blurred as its noise requires."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -11,6 +12,7 @@ from .problem import Problem
 MARGIN = 0.25  # how far a normalised image may leave [0, 1]; hot pixels stop there
 _RADIUS, _WIDEST_BLUR = 5, 2.5
 _LLOYD_ITERATIONS = 12
+_CLARITY = 4.0  # the blur aims at noise this many times below the spread of the signal per phase
 
 
 class Normalized(NamedTuple):
@@ -43,8 +45,9 @@ def initial_labels(problem: Problem, scaled: Normalized) -> Tensor:
     """Labels `(B, *S)` by k-means: from dark to bright, or in the order of the markers."""
     with torch.no_grad():
         image, noise = scaled.image.detach(), scaled.noise.detach()
-        signal = (ops.take(image, scaled.positions).var(2, correction=0).mean(1) - noise**2).relu()
-        width = (1.6 * noise / (signal + 1e-12).sqrt()).sqrt().mul(1.3).clamp(max=_WIDEST_BLUR)
+        signal = (ops.variance(ops.take(image, scaled.positions)) - noise**2).relu()
+        gain = _CLARITY * problem.phases * noise / (signal + 1e-12).sqrt()
+        width = (gain ** (2 / problem.ndim) / (4 * math.pi) ** 0.5).clamp(max=_WIDEST_BLUR)
         taps = ops.gaussian_taps(image, width, problem.spacing, _RADIUS)
         blurred = smooth_inside(image, taps, problem.mask)
         for row in taps:

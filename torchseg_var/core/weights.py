@@ -26,13 +26,13 @@ class Weight:
         self.low, self.high, self.strict, self.optional = low, high, strict, optional
 
     def __set_name__(self, owner: type, name: str) -> None:
-        self.name, self.fixed, self.raw = name, f"_{name}", f"raw_{name}"
+        self.name, self.fixed, self.raw = name, f"_fixed_{name}", f"raw_{name}"
 
     def __get__(self, module: Any, owner: type | None = None) -> Any:
         if module is None:
             return self
         if self.raw not in module._parameters:
-            return getattr(module, self.fixed)
+            return getattr(module, self.fixed, None)
         raw = module._parameters[self.raw]
         raw = raw.to(torch.promote_types(raw.dtype, torch.float32)).clamp(-_LOG_LIMIT, _LOG_LIMIT)
         if self.high == math.inf:
@@ -49,7 +49,7 @@ class Weight:
     def learn(self, module: nn.Module) -> None:
         """Turn this weight of `module` into a parameter that starts at its value."""
         if self.raw not in module._parameters:
-            start = self._unconstrained(getattr(module, self.fixed))
+            start = self._unconstrained(getattr(module, self.name))
             module.register_parameter(self.raw, nn.Parameter(torch.tensor(start)))
 
     def _unconstrained(self, value: float | None) -> float:
@@ -69,8 +69,8 @@ class Tunable(nn.Module):
 
         A term's weight goes by its path (`"regularizer.alpha"`) or, if unique, its name alone.
         """
-        known = {path: (module, weight) for path, module, weight in self._declared()}
         for name in [names] if isinstance(names, str) else names:
+            known = {path: (module, weight) for path, module, weight in self._declared()}
             paths = [name] if name in known else [p for p in known if p.endswith(f".{name}")]
             if len(paths) != 1:
                 raise ValueError(

@@ -30,6 +30,7 @@ from .statistics import (
     sample_positions,
     take,
     unsqueeze_like,
+    variance,
 )
 
 __all__ = [
@@ -39,5 +40,5 @@ __all__ = [
     "noise_level", "noise_samples", "one_hot", "pad", "pad_adjoint", "primal_dual", "primal_dual_search",
     "project_ball", "project_box", "project_simplex", "region_means", "robust_range",
     "sample_positions", "screened_poisson", "separable_filter", "shrink", "shrink_vectors",
-    "solve_spectral", "step_size", "take", "unsqueeze_like",
+    "solve_spectral", "step_size", "take", "unsqueeze_like", "variance",
 ]  # fmt: skip

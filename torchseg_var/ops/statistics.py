@@ -47,17 +47,26 @@ def region_means(image: Tensor, weights: Tensor) -> Tensor:
     return (sums + 1e-6 * overall) / (sizes + 1e-6)
 
 
-def sample_positions(image: Tensor, mask: Tensor | None = None) -> Tensor:
+def sample_ranks(inside: Tensor, count: int) -> Tensor:
+    """`count` evenly spread ranks `(B, count)` among `inside` `(B, 1)` pixels."""
+    index = torch.arange(count, device=inside.device)
+    return (index * inside + (inside * (index * _GOLDEN & 0xFFFF) >> 16)) // count
+
+
+def sample_count(pixels: int) -> int:
+    """How many of an image's pixels the statistics look at."""
+    return min(pixels, max(1024, min(12 * math.isqrt(pixels), 1 << 16)))
+
+
+def sample_positions(image: Tensor, mask: Tensor | None = None, count: int | None = None) -> Tensor:
     """Flat indices `(B, n)` of an even, fixed sample of the pixels in the mask."""
     pixels = math.prod(image.shape[2:])
-    count = min(pixels, max(1024, min(16 * math.isqrt(pixels), 1 << 16)))
-    index = torch.arange(count, device=image.device)[None]
-    fraction = (index << 16) + (index * _GOLDEN & 0xFFFF)  # in 2⁻¹⁶ths of a stride
+    count = sample_count(pixels) if count is None else min(count, pixels)
     if mask is None:
-        return (fraction * pixels // count >> 16).expand(image.shape[0], -1)
+        inside = torch.full((1, 1), pixels, device=image.device)
+        return sample_ranks(inside, count).expand(image.shape[0], -1)
     rank = mask.flatten(1).cumsum(1)
-    found = torch.searchsorted(rank, (fraction * rank[:, -1:] // count >> 16) + 1)
-    return found.clamp(max=pixels - 1)
+    return torch.searchsorted(rank, sample_ranks(rank[:, -1:], count) + 1).clamp(max=pixels - 1)
 
 
 def take(x: Tensor, positions: Tensor) -> Tensor:
@@ -65,12 +74,18 @@ def take(x: Tensor, positions: Tensor) -> Tensor:
     return x.flatten(2).gather(2, positions[:, None].expand(-1, x.shape[1], -1))
 
 
-def neighbours(positions: Tensor, shape: Sequence[int], axis: int) -> Tensor:
-    """The next pixel along a spatial axis, or at the border the one before, as flat indices."""
+def neighbours(positions: Tensor, shape: Sequence[int], axis: int, step: int = 1) -> Tensor:
+    """The flat indices one pixel on (`step` 1) or back (−1) along an axis, mirrored at the border."""
     stride, size = math.prod(shape[axis + 1 :]), shape[axis]
     if size == 1:
         return positions
-    return positions + torch.where(positions // stride % size == size - 1, -stride, stride)
+    at_border = positions // stride % size == (size - 1 if step > 0 else 0)
+    return positions + torch.where(at_border, -step * stride, step * stride)
+
+
+def variance(values: Tensor) -> Tensor:
+    """The variance `(B,)` of sampled values `(B, C, n)`, averaged over the channels."""
+    return ((values - values.mean(2, keepdim=True)) ** 2).mean((1, 2))
 
 
 def robust_range(image: Tensor, positions: Tensor) -> tuple[Tensor, Tensor]:

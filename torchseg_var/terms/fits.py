@@ -10,9 +10,7 @@ from .. import ops
 from ..core import Restoration, Tunable, Weight
 from ..ops.histograms import capped
 from ..ops.labels import both_phases
-from .survey import Survey
-
-MIN_VARIANCE = 1e-4  # of a region, relative to the square of the image's range
+from .survey import MIN_VARIANCE, Survey
 
 
 class Fit(Tunable):
@@ -49,6 +47,10 @@ class Fit(Tunable):
         `"unit"` is the input as it is.
         """
         return "relative"
+
+    def level(self, image: Tensor, mask: Tensor | None) -> Tensor:
+        """Remove from the input what would mislead the first segmentation, such as shading."""
+        return image
 
     def estimate(self, image: Tensor, weights: Tensor) -> Any:
         """The statistics of the phases, given each pixel's weights `(B, K, *S)` in them."""

@@ -7,11 +7,12 @@ from .. import ops
 from ..core.checks import check_count
 from ..core.start import MARGIN
 from ..kernels.histograms import histogram, look_up
-from .fits import MIN_VARIANCE, Fit
-from .survey import K, Survey
+from .fits import Fit
+from .survey import MIN_VARIANCE, Survey
 
 SPAN = (-MARGIN, 1 + MARGIN)
 _UNIFORM = 1e-3  # the share of each phase's density that is spread evenly
+_CHANCE, _CERTAIN = 0.02, 0.08  # nats per pixel by which the histograms beat the Gaussians
 
 
 class Histogram(Fit):
@@ -34,9 +35,9 @@ class Histogram(Fit):
         return histogram(image, weights, mask, SPAN, self.nodes)
 
     def cost(self, image: Tensor, statistics: Tensor) -> Tensor:
-        return look_up(image, self.table(statistics, None), SPAN, None)
+        return look_up(image, self.table(statistics), SPAN, None)
 
-    def table(self, counts: Tensor, survey: Survey | None) -> Tensor:
+    def table(self, counts: Tensor) -> Tensor:
         """The negative log-likelihood at each node."""
         index = torch.arange(self.nodes, dtype=counts.dtype, device=counts.device)
         density = counts @ (-0.5 * (index - index[:, None]) ** 2).clamp(min=-40).softmax(1)
@@ -46,11 +47,14 @@ class Histogram(Fit):
     def forward(
         self, image: Tensor, probs: Tensor, mask: Tensor | None, survey: Survey | None
     ) -> Tensor:
-        counts = self.estimate(image, probs, mask)
+        return self.priced(image, self.estimate(image, probs, mask), probs.shape[1] == 1, survey)
+
+    def priced(self, image: Tensor, counts: Tensor, signed: bool, survey: Survey | None) -> Tensor:
+        """What `forward` gives for these counts; if `signed`, as one channel for two phases."""
         if survey is None:
             return self.weight * self.cost(image, counts)
-        table = self.table(counts, survey) / ops.unsqueeze_like(survey.price, counts)
-        return look_up(image, table.diff(dim=1) if probs.shape[1] == 1 else table, SPAN, survey.cap)
+        table = self.table(counts) / ops.unsqueeze_like(survey.price, counts)
+        return look_up(image, table.diff(dim=1) if signed else table, SPAN, survey.cap)
 
 
 class Adaptive(Histogram):
@@ -64,13 +68,13 @@ class Adaptive(Histogram):
     def __init__(self) -> None:
         super().__init__()
 
-    def table(self, counts: Tensor, survey: Survey | None) -> Tensor:
+    def table(self, counts: Tensor) -> Tensor:
         levels = torch.linspace(*SPAN, self.nodes, dtype=counts.dtype, device=counts.device)
         means = (counts @ levels + 0.5e-3) / (counts.sum(3) + 1e-3)
         squares = (levels - means[..., None]) ** 2
         total = counts.sum((1, 2, 3), keepdim=True) + 1e-3
         variance = (counts * squares).sum((1, 2, 3), keepdim=True) / total + MIN_VARIANCE
-        gaussian, learned = squares / (2 * variance), super().table(counts, survey)
+        gaussian, learned = squares / (2 * variance), super().table(counts)
         normal = gaussian + (-gaussian).logsumexp(3, keepdim=True)
         gain = (counts * (normal - learned)).sum((1, 2, 3), keepdim=True) / total
-        return torch.lerp(gaussian, learned, K["blend"](gain, survey))
+        return torch.lerp(gaussian, learned, ((gain - _CHANCE) / (_CERTAIN - _CHANCE)).clamp(0, 1))

@@ -100,6 +100,7 @@ class AITV(Regularizer):
     Args:
         alpha: From 0 (anisotropic TV) to 1. Raise it to keep finer detail, and more noise.
         floor: Gradients shorter than this give only a partial normal, which steadies the steps.
+        in_volumes: A factor on `alpha` for 3-D images, whose surfaces it holds near their start.
         edges: As for `Regularizer`.
 
     Example:
@@ -108,17 +109,28 @@ class AITV(Regularizer):
 
     alpha = Weight(0.0, 1.0)
 
-    def __init__(self, alpha: float = 0.5, *, floor: float = 0.1, edges: float = 0.0) -> None:
+    def __init__(
+        self,
+        alpha: float = 0.5,
+        *,
+        floor: float = 0.1,
+        in_volumes: float = 1.0,
+        edges: float = 0.0,
+    ) -> None:
         super().__init__(isotropic=False, edges=edges)
         self.alpha, self.floor = alpha, check_number("floor", floor)
+        self.in_volumes = check_number("in_volumes", in_volumes, 0, 1)
 
     def value(self, u: Tensor, grid: Grid) -> Tensor:
         anisotropic, isotropic = total_variation(u, *grid)
-        return anisotropic - self.alpha * isotropic
+        return anisotropic - self._alpha(u) * isotropic
 
     def convexify(self, u: Tensor, cost: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
         weight, boundary, stencil = grid
-        return add_curvature(cost, u, weight, self.alpha, self.floor, boundary, stencil), weight
+        return add_curvature(cost, u, weight, self._alpha(u), self.floor, boundary, stencil), weight
+
+    def _alpha(self, u: Tensor) -> Tensor | float:
+        return self.alpha * (self.in_volumes if u.ndim == 5 else 1.0)
 
 
 class LogTV(Regularizer):

@@ -1,4 +1,8 @@
-"""The rule that replaces tuning: what a boundary should cost in this image."""
+"""The rule that replaces tuning: what a boundary should cost in this image.
+
+Fits give negative log-likelihoods, so one number, the price of a pixel edge in nats, sets the
+balance. It is read off a first segmentation, at a sample of the pixels and their neighbours.
+"""
 
 from typing import NamedTuple
 
@@ -8,7 +12,11 @@ from torch import Tensor
 from .. import ops
 from ..core.start import Normalized
 
-K = dict(a=0.31, b=2.0, cap=2.0, floor=0.02, blend=lambda g, s: ((g - 0.02) / 0.1).clamp(0, 1))
+MIN_VARIANCE = 1e-4  # of a region, relative to the square of the image's range
+_PRIOR = 0.88  # nats per unit of log-odds against a boundary, shared among the axes
+_TEXTURE = 2.3  # the further price when what varies within regions is not white noise
+_AFFORDABLE = 1.15  # the most that boundaries may cost, relative to the evidence for regions
+_CAPS = (2.0, 5.0)  # with impulses, and with none
 
 
 class Survey(NamedTuple):
@@ -16,21 +24,41 @@ class Survey(NamedTuple):
 
     price: Tensor  # of one pixel edge of boundary, in nats
     cap: Tensor  # the most that one pixel can save, in edges
-    whiteness: Tensor
-    density: Tensor
 
 
 def survey(scaled: Normalized, labels: Tensor, phases: int, mask: Tensor | None) -> Survey:
-    """Read the rule's inputs off a first segmentation `(B, *S)`, at the sampled pixels."""
+    """Apply the rule, given a first segmentation `(B, *S)`."""
     positions, labels, shape = scaled.positions, labels.unsqueeze(1), labels.shape[1:]
-    here, values = ops.take(labels, positions), ops.take(scaled.image, positions)
-    others = torch.cat([ops.neighbours(positions, shape, axis) for axis in range(len(shape))], 1)
-    crossings = (ops.take(labels, others) != here.repeat(1, 1, len(shape))).to(values.dtype)
+    ndim, here, values = len(shape), ops.take(labels, positions), ops.take(scaled.image, positions)
+    others = torch.cat([ops.neighbours(positions, shape, axis) for axis in range(ndim)], 1)
+    crossings = (ops.take(labels, others) != here.repeat(1, 1, ndim)).to(values.dtype)
     density = ops.masked_mean(crossings, None if mask is None else ops.take(mask, others)).flatten()
 
     members = ops.one_hot(here[:, 0], phases, values.dtype)
     residuals = values - ops.region_means(values, members).mT @ members
-    whiteness = ((scaled.noise**2 + 1e-4) / ((residuals**2).mean((1, 2)) + 1e-4)).clamp(max=1)
+    within = (residuals**2).mean((1, 2)) + MIN_VARIANCE
+    overall = ops.variance(values) + 2 * MIN_VARIANCE
 
-    price = -K["a"] * density.clamp(K["floor"], 0.3).logit() * (1 + K["b"] * (1 - whiteness) ** 2)
-    return Survey(price, torch.full_like(price, K["cap"]), whiteness, density)
+    # Rare boundaries are dear. Shading and texture repeat from pixel to pixel, so their evidence
+    # counts for less than that of white noise.
+    texture = (1 - (scaled.noise**2 + MIN_VARIANCE) / within).relu()
+    prior = -_PRIOR / ndim * density.clamp(0.02, 0.3).logit() * (1 + _TEXTURE * texture**2)
+    # Under heavy noise that price would erase the regions, so it bends to what they can pay.
+    evidence = 0.5 * values.shape[1] * (overall / within).log()
+    price = (prior**-2 + (ndim * density / (_AFFORDABLE * evidence)) ** 2).rsqrt()
+
+    # An impulse must not outweigh its own outline, but a thin line should. An impulse is unlike
+    # all its neighbours: this measure is 0.17 for Gaussian noise, and near 0 for lines.
+    around = ops.take(scaled.image, _ring(positions, shape)).unflatten(2, (8, -1))
+    isolation = ((around - values[:, :, None]) ** 2).amin(2).mean((1, 2)) / within
+    return Survey(price, (_CAPS[1] - 10 * isolation).clamp(min=_CAPS[0]))
+
+
+def _ring(positions: Tensor, shape: torch.Size) -> Tensor:
+    """The eight neighbours `(B, 8n)` in the last two axes, mirrored at the border."""
+    rows, columns = (
+        [positions, *(ops.neighbours(positions, shape, axis, step) for step in (1, -1))]
+        for axis in (len(shape) - 2, len(shape) - 1)
+    )
+    shifts = [column - positions for column in columns]
+    return torch.cat([row + shift for row in rows for shift in shifts][1:], 1)

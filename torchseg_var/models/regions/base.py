@@ -22,6 +22,7 @@ from ...terms.regularizers import Grid
 from ...terms.survey import Survey, survey
 
 _PROXIMAL = 1e-8  # the paper's c
+_DUAL_LEAD = 3.0  # with equal steps u rings under weak data, and the labels never settle
 
 
 class Data(NamedTuple):
@@ -47,7 +48,8 @@ class RegionModel(Model[Data, State]):
         phases: The number of regions; by default that of the logits, else 2.
         smoothness: A factor on the boundary term. Raise it for smoother, larger regions.
         fit: The data term; by default `Adaptive()`.
-        regularizer: The boundary term; by default `AITV()`.
+        regularizer: The boundary term; by default `AITV` with α = 0.5 for `ChanVese`, 0.25 for
+            `FuzzyRegions`, and 0.1 in volumes.
         learn: The weights to make parameters, such as `"smoothness"`, `"alpha"` or `"stencil"`.
         steps: The steps of `forward`. Each refits the phases and then iterates.
         iterations: The primal-dual iterations in a step.
@@ -61,6 +63,7 @@ class RegionModel(Model[Data, State]):
     stencil: Tensor | None
     tol, max_steps = 2e-3, 100
     boundary_share: ClassVar[float] = 1.0
+    default_alpha: ClassVar[float] = 0.5
 
     def __init__(
         self,
@@ -79,7 +82,11 @@ class RegionModel(Model[Data, State]):
         super().__init__(phases, steps=steps, **options)
         self.smoothness = smoothness
         self.fit = _check_term("fit", Adaptive() if fit is None else fit, Fit)
-        regularizer = AITV() if regularizer is None else regularizer
+        regularizer = (
+            AITV(self.default_alpha, in_volumes=0.1 / self.default_alpha)
+            if regularizer is None
+            else regularizer
+        )
         self.regularizer = _check_term("regularizer", regularizer, Regularizer)
         self.intensities = self.fit.intensities
         if self.regularizer.edges:
@@ -128,7 +135,7 @@ class RegionModel(Model[Data, State]):
             )
         guided = problem.init is not None or problem.logits is not None
         if image is not None and not self.published:
-            scaled = normalize(image, problem.mask)
+            scaled = normalize(self.fit.level(image, problem.mask), problem.mask)
             if self.fit.weight is None or not guided:
                 labels = initial_labels(problem, scaled)
             if self.fit.weight is None and labels is not None:
@@ -156,7 +163,7 @@ class RegionModel(Model[Data, State]):
         typical = ops.masked_mean(
             smoothness, problem.mask if smoothness.shape[2:] == like.shape[2:] else None
         )
-        tau = ops.step_size(typical.flatten().clamp(min=0.05), problem.ndim)
+        tau = ops.step_size(_DUAL_LEAD * typical.flatten().clamp(min=0.05), problem.ndim)
         return Data(problem, image, findings, weight, tau, start)
 
     def encode_labels(self, labels: Tensor, problem: Problem) -> Tensor:

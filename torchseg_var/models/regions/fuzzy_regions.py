@@ -24,9 +24,8 @@ class FuzzyRegions(RegionModel):
         True
     """
 
-    boundary_share = 0.5
-    nu = Weight(strict=True, optional=True)
-    _nu = None  # only the published form has a penalty in place of the simplex
+    boundary_share, default_alpha = 0.5, 0.25
+    nu = Weight(strict=True, optional=True)  # only the published form has one
 
     @classmethod
     def paper(
