@@ -25,12 +25,19 @@ class Normalized(NamedTuple):
     positions: Tensor  # (B, n): an even sample of the pixels in the mask
 
 
-def normalize(image: Tensor, mask: Tensor | None = None) -> Normalized:
+def normalize(
+    image: Tensor, mask: Tensor | None = None, positions: Tensor | None = None
+) -> Normalized:
     """Remove offset and scale in a way that hot pixels do not disturb, and measure the noise."""
-    positions = ops.sample_positions(image, mask)
+    positions = ops.sample_positions(image, mask) if positions is None else positions
     low, span = ops.robust_range(image, positions)
-    image = (image - low).div_(span).clamp(-MARGIN, 1 + MARGIN)
+    image = rescale(image, low, span)
     return Normalized(image, low, span, ops.noise_level(image, positions, mask), positions)
+
+
+def rescale(image: Tensor, low: Tensor, span: Tensor) -> Tensor:
+    """(image − low) / span, with outliers clipped."""
+    return (image - low).div_(span).clamp(-MARGIN, 1 + MARGIN)
 
 
 def smooth_inside(image: Tensor, taps: list[Tensor], mask: Tensor | None) -> Tensor:
@@ -44,18 +51,29 @@ def smooth_inside(image: Tensor, taps: list[Tensor], mask: Tensor | None) -> Ten
 def initial_labels(problem: Problem, scaled: Normalized) -> Tensor:
     """Labels `(B, *S)` by k-means: from dark to bright, or in the order of the markers."""
     with torch.no_grad():
-        image, noise = scaled.image.detach(), scaled.noise.detach()
-        signal = (ops.variance(ops.take(image, scaled.positions)) - noise**2).relu()
-        gain = _CLARITY * problem.phases * noise / (signal + 1e-12).sqrt()
-        width = (gain ** (2 / problem.ndim) / (4 * math.pi) ** 0.5).clamp(max=_WIDEST_BLUR)
-        taps = ops.gaussian_taps(image, width, problem.spacing, _RADIUS)
-        blurred = smooth_inside(image, taps, problem.mask)
-        for row in taps:
-            noise = noise * row.norm(dim=1)
-        centres = cluster(ops.take(blurred, scaled.positions), problem.phases, noise)
-        if problem.markers is not None:
-            centres = _follow_markers(centres, blurred, problem)
-        return kernels.nearest(blurred, centres)
+        scaled = scaled._replace(image=scaled.image.detach(), noise=scaled.noise.detach())
+        taps = blur_taps(problem, scaled)
+        blurred = smooth_inside(scaled.image, taps, problem.mask)
+        return kernels.nearest(blurred, first_centres(problem, scaled, blurred, taps))
+
+
+def blur_taps(problem: Problem, scaled: Normalized) -> list[Tensor]:
+    """The Gaussian that the image's noise calls for before k-means."""
+    signal = (ops.variance(ops.take(scaled.image, scaled.positions)) - scaled.noise**2).relu()
+    gain = _CLARITY * problem.phases * scaled.noise / (signal + 1e-12).sqrt()
+    width = (gain ** (2 / problem.ndim) / (4 * math.pi) ** 0.5).clamp(max=_WIDEST_BLUR)
+    return ops.gaussian_taps(scaled.image, width, problem.spacing, _RADIUS)
+
+
+def first_centres(
+    problem: Problem, scaled: Normalized, blurred: Tensor, taps: list[Tensor]
+) -> Tensor:
+    """The phases' values `(B, K, C)` in the image as `blurred` by `taps`."""
+    noise = scaled.noise
+    for row in taps:
+        noise = noise * row.norm(dim=1)
+    centres = cluster(ops.take(blurred, scaled.positions), problem.phases, noise)
+    return centres if problem.markers is None else _follow_markers(centres, blurred, problem)
 
 
 def cluster(points: Tensor, phases: int, noise: Tensor | None = None) -> Tensor:

@@ -128,7 +128,7 @@ class RegionModel(Model[Data, State]):
         raise NotImplementedError
 
     def prepare(self, problem: Problem) -> Data:
-        like, image, findings, labels = problem.like, problem.image, None, None
+        image, findings, labels = problem.image, None, None
         if self.stencil is not None and len(self.stencil) != problem.ndim:
             raise ValueError(
                 f"stencil is {len(self.stencil)}-D, but the image is {problem.ndim}-D."
@@ -143,7 +143,13 @@ class RegionModel(Model[Data, State]):
             if self.intensities != "unit":
                 keep_zero = self.intensities == "positive"
                 image = scaled.image + scaled.low / scaled.span if keep_zero else scaled.image
+        return self.assemble(problem, image, findings, labels)
 
+    def assemble(
+        self, problem: Problem, image: Tensor | None, findings: Survey | None, labels: Tensor | None
+    ) -> Data:
+        """The rest of `prepare`, which reads nothing off the whole image, so tiles can use it."""
+        like = problem.like
         if problem.init is not None:
             start = self.encode(problem.init)
         elif problem.logits is not None:
