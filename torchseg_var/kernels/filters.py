@@ -1,5 +1,6 @@
 """Fused linear filters."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,6 +10,9 @@ from torch import Tensor
 
 from .. import ops
 from .runtime import Array, array, empty, kernel, run, split, twin, volume
+
+# A matrix product beats the FFT on sides up to the first, and a slow FFT size up to the second.
+_SHORT, _LONG = 128, 1024
 
 
 @twin(ops.separable_filter)
@@ -31,13 +35,41 @@ def separable_filter(image: Tensor, taps: Sequence[Tensor]) -> Tensor:
 
 @twin(ops.solve_spectral)
 def solve_spectral(rhs: Tensor, spectrum: Tensor, boundary: ops.Boundary = "neumann") -> Tensor:
-    """`ops.solve_spectral`, by SciPy's real DCT."""
+    """`ops.solve_spectral`, by SciPy's real DCT, or by its matrix on short and awkward axes."""
     if boundary == "periodic":
         return ops.solve_spectral(rhs, spectrum, boundary)
-    options = {"axes": range(2, rhs.ndim), "workers": len(split(rhs.numel(), rhs.numel()))}
-    coefficients = scipy.fft.dctn(array(rhs), **options)
-    coefficients /= spectrum.detach().numpy()
-    return torch.from_numpy(scipy.fft.idctn(coefficients, overwrite_x=True, **options))
+    dense = [axis for axis in range(2, rhs.ndim) if _by_matrix(rhs.shape[axis])]
+    fast = [axis for axis in range(2, rhs.ndim) if axis not in dense]
+    x = given = rhs.contiguous()
+    spare, workers = None, len(split(rhs.numel(), rhs.numel()))
+    for inverse in (False, True):
+        for axis in dense:
+            size, out = x.shape[axis], empty(x.shape, x.dtype) if spare is None else spare
+            matrix = _dct_matrix(size, x.dtype, inverse)
+            if axis == x.ndim - 1:
+                torch.mm(x.view(-1, size), matrix.T, out=out.view(-1, size))
+            else:
+                shape = (x.shape[:axis].numel(), size, -1)
+                torch.matmul(matrix, x.view(shape), out=out.view(shape))
+            x, spare = out, None if x is given else x
+        if fast:
+            transform = scipy.fft.idctn if inverse else scipy.fft.dctn
+            x = torch.from_numpy(
+                transform(array(x), axes=fast, overwrite_x=x is not given, workers=workers)
+            )
+        if not inverse:
+            x /= spectrum
+    return x
+
+
+def _by_matrix(size: int) -> bool:
+    return size <= _SHORT or (size <= _LONG and scipy.fft.next_fast_len(size) != size)
+
+
+@functools.lru_cache(12)
+def _dct_matrix(size: int, dtype: torch.dtype, inverse: bool) -> Tensor:
+    matrix = scipy.fft.dct(np.eye(size), axis=0, norm="ortho")
+    return torch.from_numpy(matrix.T if inverse else matrix).to(dtype).contiguous()
 
 
 @kernel

@@ -1,0 +1,205 @@
+"""The fused steps of ADMM."""
+
+import numpy as np
+from torch import Tensor
+
+from ..ops import Boundary, Saddle
+from ..ops import splitting as ops
+from .filters import solve_spectral
+from .primal_dual import _simplex_threshold
+from .runtime import Array, array, empty, inline, kernel, run, split, twin, volume, weight_rows
+
+_BLOCK = 512  # pixels projected at a time
+
+
+@twin(ops.split_step)
+def split_step(x: Saddle, force: Tensor, anchor: Tensor, terms: ops.Splitting) -> Saddle:
+    """`ops.splitting.split_step`, which may overwrite `x`."""
+    if terms.boundary != "neumann":
+        return ops.split_step(x, force, anchor, terms)
+    x = Saddle(*(part.contiguous() for part in x))
+    ndim, residual = x.u.ndim - 2, empty(x.u.shape, x.u.dtype)
+    u, ahead, p, forces, anchors, out = (volume(t, ndim) for t in (*x, force, anchor, residual))
+    threshold = volume(terms.threshold.expand(*terms.threshold.shape[:-1], u.shape[4]), ndim)
+    constants = np.empty((3, len(u)), u.dtype)
+    constants[0], constants[1] = array(terms.concavity).ravel(), array(terms.screen).ravel()
+    constants[2] = 1 / (1 + terms.diffusion)
+    fixed = (u, ahead, p, forces, anchors, weight_rows(terms.weight, x.u), threshold, constants)
+
+    def sweep(first: int, last: int, shrink_until: int, gather: bool) -> None:
+        scratch = np.zeros((4, u.shape[4]), u.dtype)
+        _sweep(first, last, shrink_until, gather, scratch, out, *fixed)
+
+    # A slice's residual needs the new dual of the slice before, so each band's last comes first.
+    bands = split(u.size // u[0, 0, 0].size, 4 * u.size)
+    for _, last in bands:
+        sweep(last - 1, last, last, False)
+    run(sweep, [(first, last, last - 1, True) for first, last in bands])
+    move = solve_spectral(residual, terms.spectrum)
+    run(_move, split(u.size, u.size), u.ravel(), ahead.ravel(), array(move).ravel())
+    return x
+
+
+@twin(ops.simplex_split)
+def simplex_split(dual: Tensor, ahead: Tensor, costs: Tensor) -> tuple[Tensor, Tensor]:
+    """`ops.splitting.simplex_split`, which may overwrite `dual`."""
+    dual, probs = dual.contiguous(), empty(dual.shape, dual.dtype)
+    rows = [array(x).reshape(*x.shape[:2], -1) for x in (dual, ahead, costs, probs)]
+
+    def project(start: int, stop: int) -> None:
+        _project(start, stop, *rows, np.zeros((dual.shape[1] + 4, _BLOCK), rows[0].dtype))
+
+    run(project, split(rows[0].shape[2], rows[0].size))
+    return probs, dual
+
+
+@twin(ops.gradient_length)
+def gradient_length(u: Tensor, weight: Tensor, boundary: Boundary = "neumann") -> Tensor:
+    """`ops.splitting.gradient_length`."""
+    if boundary != "neumann":
+        return ops.gradient_length(u, weight, boundary)
+    lengths = empty(u.shape, u.dtype)
+    us, out = volume(u, u.ndim - 2), volume(lengths, u.ndim - 2)
+    run(_lengths, split(us.size // us[0, 0, 0].size, us.size), us, weight_rows(weight, u), out)
+    return lengths
+
+
+@inline
+def _row(weight: Array, axis: int, z: int, y: int) -> tuple[int, int, int]:
+    """The index of a row in fields that may be the same for all slices, or all rows."""
+    return axis, min(z, weight.shape[1] - 1), min(y, weight.shape[2] - 1)
+
+
+@inline
+def _next(u: Array, axis: int, ndim: int, z: int, y: int) -> tuple[int, int, int]:
+    """Where the successors of a row's pixels along an axis start; the last is its own."""
+    if axis == ndim - 1:
+        return z, y, 1
+    return (min(z + 1, len(u) - 1), y, 0) if axis == 0 else (z, min(y + 1, u.shape[1] - 1), 0)
+
+
+@inline
+def _length(u: Array, weight: Array, z: int, y: int, length: Array) -> None:
+    here = u[z, y]
+    for x in range(len(here)):
+        length[x] = 1e-12
+    for axis in range(len(weight)):
+        i, j, shift = _next(u, axis, len(weight), z, y)
+        there, w = u[i, j, shift:], weight[_row(weight, axis, z, y)]
+        for x in range(len(there)):
+            slope = w[x] * (there[x] - here[x])
+            length[x] += slope * slope
+    for x in range(len(here)):
+        length[x] = np.sqrt(length[x])
+
+
+@kernel
+def _lengths(first: int, last: int, u: Array, weights: Array, out: Array) -> None:
+    _, channels, slices, rows, _ = u.shape
+    for index in range(first, last):
+        b, k, z = index // (channels * slices), index // slices % channels, index % slices
+        for y in range(rows):
+            _length(u[b, k], weights[min(b, len(weights) - 1), 0], z, y, out[b, k, z, y])
+
+
+@kernel
+def _sweep(
+    first: int, last: int, shrink_until: int, gather: bool, scratch: Array, residual: Array,
+    u: Array, ahead: Array, p: Array, force: Array, anchor: Array, weights: Array,
+    thresholds: Array, constants: Array,
+) -> None:  # fmt: skip
+    _, channels, slices, rows, _ = u.shape
+    for index in range(first, last):
+        b, k, z = index // (channels * slices), index // slices % channels, index % slices
+        weight = weights[min(b, len(weights) - 1), 0]
+        for y in range(rows):
+            if index < shrink_until:
+                own = thresholds[min(b, len(thresholds) - 1)]
+                threshold = own[_row(own, 0, z, y)]
+                _length(u[b, k], weight, z, y, scratch[0])
+                _shrink(
+                    ahead[b, k], p[b, k], weight, z, y, threshold, constants[0, b],
+                    constants[2, b], scratch,
+                )  # fmt: skip
+            if gather:
+                out, here, screen = residual[b, k, z, y], u[b, k, z, y], constants[1, b]
+                goal, push = anchor[b, k, z, y], force[b, k, z, y]
+                for x in range(len(out)):
+                    out[x] = screen * (goal[x] - here[x]) - push[x]
+                _add_divergence(p[b, k], weight, z, y, out)
+
+
+@inline
+def _shrink(
+    ahead: Array, p: Array, weight: Array, z: int, y: int, threshold: Array, concavity: float,
+    damping: float, scratch: Array,
+) -> None:  # fmt: skip
+    length, scale, here, one = scratch[0], scratch[1], ahead[z, y], np.float32(1)
+    for x in range(len(here)):
+        scale[x] = 1e-12
+    for axis in range(len(p)):
+        i, j, shift = _next(ahead, axis, len(p), z, y)
+        there, w, q = ahead[i, j, shift:], weight[_row(weight, axis, z, y)], p[axis, z, y]
+        for x in range(len(there)):
+            q[x] += w[x] * (there[x] - here[x])
+            scale[x] += q[x] * q[x]
+    for x in range(len(here)):
+        kept = min(threshold[x] / ((one + concavity * length[x]) * np.sqrt(scale[x])), one)
+        scale[x] = one - damping + damping * kept
+    for axis in range(len(p)):
+        q = p[axis, z, y]
+        for x in range(len(here)):
+            q[x] *= scale[x]
+
+
+@inline
+def _add_divergence(p: Array, weight: Array, z: int, y: int, out: Array) -> None:
+    """The dual stays zero across the far faces, so only the near ones need care."""
+    for axis in range(len(p)):
+        q, w = p[axis, z, y], weight[_row(weight, axis, z, y)]
+        for x in range(len(out)):
+            out[x] += w[x] * q[x]
+        target = out
+        if axis == len(p) - 1:
+            target = out[1:]
+        elif (z if axis == 0 else y) == 0:
+            continue
+        else:
+            i, j = (z - 1, y) if axis == 0 else (z, y - 1)
+            q, w = p[axis, i, j], weight[_row(weight, axis, i, j)]
+        for x in range(len(target)):
+            target[x] -= w[x] * q[x]
+
+
+@kernel
+def _move(start: int, stop: int, u: Array, ahead: Array, move: Array) -> None:
+    u, ahead, move = u[start:stop], ahead[start:stop], move[start:stop]
+    for i in range(len(u)):
+        u[i] += move[i]
+        ahead[i] = u[i] + move[i]
+
+
+@kernel
+def _project(
+    start: int, stop: int, dual: Array, ahead: Array, costs: Array, probs: Array, scratch: Array
+) -> None:
+    threshold, top, v = scratch[0], scratch[1], scratch[4:]
+    for b in range(len(dual)):
+        for first in range(start, stop, _BLOCK):
+            count = min(_BLOCK, stop - first)
+            for k in range(len(v)):
+                m, u, cost, row = dual[b, k, first:], ahead[b, k, first:], costs[b, k, first:], v[k]
+                for i in range(count):
+                    m[i] += u[i]
+                    row[i] = m[i] - cost[i]
+                    top[i] = row[i] if k == 0 else max(top[i], row[i])
+            for k in range(len(v)):
+                row = v[k]
+                for i in range(count):
+                    row[i] -= top[i]
+            _simplex_threshold(v, threshold, scratch[1], scratch[2], scratch[3])
+            for k in range(len(v)):
+                m, out, row = dual[b, k, first:], probs[b, k, first:], v[k]
+                for i in range(count):
+                    out[i] = max(row[i] - threshold[i], np.float32(0))
+                    m[i] -= out[i]

@@ -1,0 +1,34 @@
+"""The two halves of fuzzy c-means."""
+
+from torch import Tensor
+
+from .statistics import region_means, unsqueeze_like
+
+
+def squared_distances(image: Tensor, centres: Tensor) -> Tensor:
+    """From each pixel to each centre `(B, K, C)`, as `(B, K, *S)`."""
+    parts = [
+        (plane[:, None] - unsqueeze_like(centre, image)).square_()
+        for plane, centre in zip(image.unbind(1), centres.unbind(2), strict=True)
+    ]
+    return sum(parts[1:], parts[0])
+
+
+def memberships(image: Tensor, centres: Tensor, floor: float, fuzziness: Tensor | float) -> Tensor:
+    """u `(B, K, *S)`, in proportion to (squared distance + floor) ^ (−1 / (fuzziness − 1))."""
+    return ((squared_distances(image, centres) + floor).log() / (1 - fuzziness)).softmax(1)
+
+
+def fuzzy_centres(
+    image: Tensor,
+    centres: Tensor,
+    floor: float,
+    fuzziness: Tensor | float,
+    mask: Tensor | None,
+    iterations: int,
+) -> Tensor:
+    """Move the centres to the means of the image under u ^ fuzziness, again and again."""
+    for _ in range(iterations):
+        weights = memberships(image, centres, floor, fuzziness) ** fuzziness
+        centres = region_means(image, weights if mask is None else weights * mask)
+    return centres
