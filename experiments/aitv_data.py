@@ -23,6 +23,10 @@ class Scene(NamedTuple):
     def phases(self) -> int:
         return int(self.truth.max()) + 1
 
+    @property
+    def columns(self) -> list[str]:
+        return [f"{noise} {level:.0%}" for noise in ("S&P", "random") for level in self.levels]
+
     def noisy(self, noise: str, level: float, seed: int) -> Array:
         return NOISES[noise](self.image, level, seed=seed)
 

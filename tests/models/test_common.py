@@ -74,7 +74,7 @@ def test_volumes_with_spacing(case):
     if not refused(case, "spacing", lambda: run(case, image, spacing=(3, 1, 1))):
         thick = run(case, image, spacing=(3, 1, 1), output="logits")
         assert_close(thick, run(case, image, spacing=(6, 2, 2), output="logits"))
-        assert not torch.equal(thick, run(case, image, output="logits"))
+        assert torch.equal(thick, run(case, image, output="logits")) == case.pointwise
 
 
 @every(lambda case: case.colour)

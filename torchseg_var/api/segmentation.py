@@ -51,7 +51,7 @@ def segment(
         >>> tsv.metrics.dice(result.labels, truth) > 0.98
         True
     """
-    model = _model(method, check_count("phases", phases, 2))
+    model = resolve_model(method, check_count("phases", phases, 2))
     single = load(
         image, intensities=model.intensities, channel_axis=channel_axis, mask=mask,
         spacing=spacing, device=device,
@@ -73,7 +73,8 @@ def solve_single(
     return single.answer(result)
 
 
-def _model(method: Any, phases: int) -> Model[Any, Any]:
+def resolve_model(method: Any, phases: int) -> Model[Any, Any]:
+    """The model that `method` names or is, with this many phases."""
     if isinstance(method, str):
         return build_model(method, phases)
     if not isinstance(method, Model):

@@ -40,7 +40,7 @@ def primal_dual_search(
                         break
                     trial *= BACKTRACK
                 tau = trial
-                if moved <= INNER_TOLERANCE**2 * size:
+                if moved <= INNER_TOLERANCE**2 * size and i >= 2:
                     break
 
     run(search, split(len(u), u.numel() * iterations))

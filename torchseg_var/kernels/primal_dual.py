@@ -88,6 +88,7 @@ def _sweep(
 ) -> None:  # fmt: skip
     """Run `count` iterations on a band (`grow` −1) or on a seam between two bands (`grow` 1)."""
     slices = u.shape[2]
+    plain = p.shape[1] == 1 and p.shape[2] == 2 and constraint == _BOX and not isotropic
     for b in range(first, last):
         w = weight[min(b, weight.shape[0] - 1)]
         for front in range(max(start - count, 0), min(stop + count, slices) + count):
@@ -100,6 +101,11 @@ def _sweep(
                     inside = z >= 0 and z < (stop if stop == slices else stop - 1 - t)
                     dual = inside and (start == 0 or z >= start + t)
                     primal = inside and (start == 0 or z > start + t)
+                if plain and dual and primal:
+                    _plain_row(
+                        u[b, 0], ahead[b, 0], p[b, 0], cost[b, 0], w[0], z, steps[:, b], scratch[0]
+                    )
+                    continue
                 for y in range(u.shape[3]):
                     if dual:
                         _ascend(ahead[b], p[b], w, z, y, steps[1, b], isotropic, scratch)
@@ -108,6 +114,28 @@ def _sweep(
                             u[b], ahead[b], p[b], cost[b], z, y, steps[0, b], steps[2, b],
                             constraint, scratch,
                         )  # fmt: skip
+
+
+@inline
+def _plain_row(
+    u: Array, ahead: Array, p: Array, cost: Array, weight: Array, z: int, steps: Array, zeros: Array
+) -> None:
+    """`_ascend` and `_descend` in two loops for the commonest case: 2-D, two phases, anisotropic."""
+    tau, sigma, damping, width = steps[0], steps[1], steps[2], u.shape[2]
+    here, below, pz, px = ahead[z, 0], ahead[min(z + 1, len(u) - 1), 0], p[0, z, 0], p[1, z, 0]
+    wz, wx = weight[0, min(z, weight.shape[1] - 1), 0], weight[1, min(z, weight.shape[1] - 1), 0]
+    for x in range(width - 1):
+        pz[x] = min(max(pz[x] + sigma * (below[x] - here[x]), -wz[x]), wz[x])
+        px[x] = min(max(px[x] + sigma * (here[x + 1] - here[x]), -wx[x]), wx[x])
+    pz[-1] = min(max(pz[-1] + sigma * (below[-1] - here[-1]), -wz[-1]), wz[-1])
+    row, price, above = u[z, 0], cost[z, 0], p[0, z - 1, 0] if z > 0 else zeros
+    low, high = np.float32(0), np.float32(1)
+    new = min(max(damping * (row[0] + tau * (pz[0] - above[0] + px[0] - price[0])), low), high)
+    here[0], row[0] = new + new - row[0], new
+    for x in range(width - 1):
+        pull = pz[x + 1] - above[x + 1] + px[x + 1] - px[x] - price[x + 1]
+        new = min(max(damping * (row[x + 1] + tau * pull), low), high)
+        here[x + 1], row[x + 1] = new + new - row[x + 1], new
 
 
 @inline

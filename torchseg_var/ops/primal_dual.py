@@ -96,7 +96,7 @@ def primal_dual_search(
 def _search(u: Tensor, cost: Tensor, weight: Tensor, quadratic: Tensor, iterations: int) -> Tensor:
     p = Saddle.at(u).p
     tau, theta = FIRST_STEP, 1.0
-    for _ in range(iterations):
+    for i in range(iterations):
         v = project_box(
             (u - tau * (cost - divergence(p, None, "periodic"))) / (1 + tau * quadratic)
         )
@@ -111,6 +111,6 @@ def _search(u: Tensor, cost: Tensor, weight: Tensor, quadratic: Tensor, iteratio
             trial *= BACKTRACK
         settled = (v - u).norm() <= INNER_TOLERANCE * max(u.norm(), v.norm())
         u, p, tau = v, p + change, trial
-        if settled:
+        if settled and i >= 2:
             break
     return u

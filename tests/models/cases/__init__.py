@@ -22,6 +22,7 @@ class Case:
     trainable: bool = True
     volumes: bool = True
     colour: bool = True
+    pointwise: bool = False  # whether it looks at each pixel alone, so that spacing is moot
     quick: bool = False  # whether it runs in `make test-quick`
 
     def arguments(self, like, **given):
@@ -38,7 +39,7 @@ def scene(grid=(23, 29), phases=2, *, batch=1, channels=1, noise=0.04, seed=0):
     labels = (radius[..., None] <= limits).sum(-1).expand(batch, *grid)
     speckle = torch.randn(batch, channels, *grid, generator=torch.Generator().manual_seed(seed))
     image = 0.2 + 0.6 * labels[:, None] / (phases - 1) + noise * speckle
-    return 1 - (1 - image.abs()).abs(), labels  # folded into [0, 1], since clipping makes ties
+    return 1 - (1 - image.abs() % 2).abs(), labels  # folded into [0, 1], since clipping makes ties
 
 
 def every(condition=lambda case: True):

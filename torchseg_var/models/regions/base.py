@@ -282,7 +282,7 @@ def disc(like: Tensor, radius: float, shift: tuple[float, float] = (0.0, 0.0)) -
     scale, square = min(1.0, max(like.shape[2:]) / 3 / radius), like.new_zeros(len(like), 1)
     for size, offset in zip(like.shape[2:], (0.0, *shift)[4 - like.ndim + 1 :], strict=True):
         axis = torch.arange(size, dtype=like.dtype, device=like.device)
-        square = square.unsqueeze(-1) + (axis - (size - 1) / 2 - scale * offset) ** 2
+        square = square.unsqueeze(-1) + (axis - max(size // 2 - 1, 0) - scale * offset) ** 2
     return (square <= (scale * radius) ** 2).to(like.dtype)
 
 

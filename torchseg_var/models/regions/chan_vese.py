@@ -82,7 +82,7 @@ class ChanVese(RegionModel):
 
     def published_start(self, problem: Problem) -> Tensor:
         count = problem.phases.bit_length() - 1
-        shifts = [(5.0 * (m // 2), (5.0 - 10.0 * (m % 2)) * (count > 1)) for m in range(count)]
+        shifts = [(5.0 * (m // 2), (10.0 * (m % 2) - 5.0) * (count > 1)) for m in range(count)]
         return torch.cat([disc(problem.like, self.radius, shift) for shift in shifts], 1)
 
     def probs(self, data: Data, state: State) -> Tensor:
