@@ -41,7 +41,7 @@ def read_mask(
         ...     read_mask(f"{folder}/mask.png").tolist()
         [[False, True]]
     """
-    image = _read_beside(Path(path), like, max_pixels)
+    image = read_beside(Path(path), like, max_pixels)
     pixels = image.pixels
     inside = (pixels > 127 if image.format == "jpeg" else pixels != 0).any(axis=-1)
     if image.mask is not None:  # Black paint on a clear layer is paint too.
@@ -86,7 +86,7 @@ def read_labels(
         ...     read_labels(f"{folder}/strokes.png").tolist()
         [[0, 2, 1]]
     """
-    image = _read_beside(Path(path), like, max_pixels)
+    image = read_beside(Path(path), like, max_pixels)
     with blaming(Path(path)):
         if image.pixels.shape[-1] not in (1, 3):
             raise ImageFileError(f"has {image.pixels.shape[-1]} channels; labels need 1 or 3")
@@ -203,7 +203,7 @@ def _packed(pixels: np.ndarray) -> np.ndarray:
     return _eight_bit(pixels) @ np.array([1 << 16, 1 << 8, 1], np.int32)
 
 
-def _read_beside(path: Path, like: ImageFile | None, max_pixels: float) -> ImageFile:
+def read_beside(path: Path, like: ImageFile | None, max_pixels: float) -> ImageFile:
     """Read a file that annotates ``like``, on the grid of ``like``."""
     axes = None
     if like is not None and sniff(path) == "npy":  # The image settles what a bare array's axes are.
