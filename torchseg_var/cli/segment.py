@@ -79,6 +79,16 @@ def segment(
     series: options.Series = None,
     colors: options.Colors = None,
     max_pixels: options.MaxPixels = MAX_PIXELS,
+    tile: Annotated[
+        str | None, flag("Work in tiles of this side, or one side per axis.", _LARGE, metavar="N")
+    ] = None,
+    overlap: Annotated[
+        int | None,
+        flag("The pixels that a tile sees beyond each side.", _LARGE, min=0, metavar="N"),
+    ] = None,
+    scheduler: Annotated[
+        str | None, flag("Run the tiles on this Dask cluster.", _LARGE, metavar="ADDRESS")
+    ] = None,
 ) -> None:
     """Split images into regions of like intensity or colour.
 
@@ -86,11 +96,12 @@ def segment(
     """
     with friendly():
         sizes = options.numbers(spacing, "--spacing")
+        sides = options.numbers(tile, "--tile")
         settings = Settings(
             phases=phases, method=method, smoothness=smoothness, blur=blur, bias_field=bias_field,
             curvature=curvature, device=device, binary=binary, colors=options.words(colors),
-            unit=unit,
-            max_pixels=max_pixels,
+            unit=unit, tile=sides and tuple(map(round, sides)), overlap=overlap,
+            scheduler=scheduler, max_pixels=max_pixels,
             reading={"axes": axes, "series": series, "spacing": sizes},
         )  # fmt: skip
         settings.chosen_method()

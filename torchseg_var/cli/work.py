@@ -12,6 +12,7 @@ from torchseg_var.cli.errors import describe
 from torchseg_var.cli.outcome import Frame, Outcome
 from torchseg_var.cli.plan import Job
 from torchseg_var.cli.settings import Settings
+from torchseg_var.cli.tiled import segment_in_tiles, wants_tiles
 from torchseg_var.io.write import check_writable
 
 
@@ -21,7 +22,8 @@ def run_job(job: Job, settings: Settings, progress: bool = False) -> Outcome:
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
-            image, frames = _segment_whole(job, settings, progress)
+            solve = segment_in_tiles if wants_tiles(job, settings) else _segment_whole
+            image, frames = solve(job, settings, progress)
     except Exception as error:
         return Outcome(job, "failed", [describe(error).removeprefix(f"{job.source.name}: ")])
     notes = [str(w.message) for w in caught if issubclass(w.category, UserWarning)]

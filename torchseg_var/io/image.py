@@ -65,6 +65,7 @@ class ReadOptions:
     series: int | None = None
     spacing: Sequence[float] | None = None
     max_pixels: float = MAX_PIXELS
+    tiled: bool = False
 
     def check_size(self, shape: Sequence[int], channels: int = 1) -> None:
         """Refuse a header that claims too much. Every four channels count as one pixel."""
@@ -72,9 +73,10 @@ class ReadOptions:
             raise ImageFileError(f"holds no pixels: its shape is {tuple(shape)}")
         pixels = math.prod(map(int, shape)) * math.ceil(channels / 4)
         if pixels > self.max_pixels:
+            advice = "Crop it" if self.tiled else "Segment it in tiles (--tile, or segment_large)"
             raise ImageFileError(
-                f"claims {pixels:,} pixels, over the limit of {self.max_pixels:,.0f}. Segment it "
-                f"in tiles (--tile, or segment_large), or raise {option('max_pixels')}"
+                f"claims {pixels:,} pixels, over the limit of {self.max_pixels:,.0f}. {advice}, "
+                f"or raise {option('max_pixels')}"
             )
 
     def choose_series(self, descriptions: Sequence[str]) -> int:

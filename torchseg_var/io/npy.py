@@ -12,6 +12,12 @@ from torchseg_var.io.layout import arrange, check_axes, check_dtype, guess_axes
 
 def read_npy(path: Path, options: ReadOptions) -> ImageFile:
     """Map the array into memory, read-only."""
+    axes = npy_axes(path, options)
+    return ImageFile(arrange(np.load(path, mmap_mode="r", allow_pickle=False), axes))
+
+
+def npy_axes(path: Path, options: ReadOptions) -> str:
+    """Check the header, and settle the axes."""
     with path.open("rb") as file:
         first_version = npy_format.read_magic(file) == (1, 0)
         read_header = (
@@ -22,7 +28,7 @@ def read_npy(path: Path, options: ReadOptions) -> ImageFile:
     check_dtype(dtype)
     axes = bare_axes(shape, options)
     check_length(start + math.prod(shape) * dtype.itemsize, path.stat().st_size)
-    return ImageFile(arrange(np.load(path, mmap_mode="r", allow_pickle=False), axes))
+    return axes
 
 
 def bare_axes(shape: tuple[int, ...], options: ReadOptions, named: str | None = None) -> str:

@@ -125,25 +125,28 @@ def _framed(array: np.ndarray, like: ImageFile | None) -> ImageFile:
 
 
 def _write(path: Path, image: ImageFile, content: str) -> None:
-    """Write ``content``: "labels", "binary", "image", or "alpha" for an image that has it."""
-    labels = content in ("labels", "binary")
-    check_writable(path, labels=labels, like=image)
-    format = named_format(path)
+    check_writable(path, labels=content in ("labels", "binary"), like=image)
     with atomic_write(path) as draft:
-        if format == "tiff":
-            write_tiff(draft, image, content)
-        elif format == "nifti":
-            from torchseg_var.io.nifti import write_nifti
+        write_file(draft, image, content)
 
-            write_nifti(draft, image, labels)
-        elif format == "zarr":
-            from torchseg_var.io.zarr import create_zarr
 
-            create_zarr(draft, image)[...] = without_single_axes(image)[0]
-        elif format == "npy":
-            np.save(draft, without_single_axes(image)[0], allow_pickle=False)
-        else:
-            _write_picture(draft, without_single_axes(image)[0], content)
+def write_file(path: Path, image: ImageFile, content: str) -> None:
+    """Write ``content``: "labels", "binary", "image", or "alpha" for an image that has it."""
+    format = named_format(path)
+    if format == "tiff":
+        write_tiff(path, image, content)
+    elif format == "nifti":
+        from torchseg_var.io.nifti import write_nifti
+
+        write_nifti(path, image, labels=content in ("labels", "binary"))
+    elif format == "zarr":
+        from torchseg_var.io.zarr import write_zarr
+
+        write_zarr(path, image)
+    elif format == "npy":
+        np.save(path, without_single_axes(image)[0], allow_pickle=False)
+    else:
+        _write_picture(path, without_single_axes(image)[0], content)
 
 
 def without_single_axes(image: ImageFile) -> tuple[np.ndarray, str]:

@@ -1,9 +1,13 @@
 """Open and create Zarr arrays, OME-Zarr included."""
 
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from torchseg_var.extras import require
+from torchseg_var.io.chunks import lazy_array
 from torchseg_var.io.image import ImageFile, ImageFileError, ReadOptions
 from torchseg_var.io.layout import arrange, check_dtype, spatial_axes
 from torchseg_var.io.npy import bare_axes
@@ -15,12 +19,8 @@ _AXIS_NAMES = {"t": "T", "time": "T", "c": "C", "channel": "C", "z": "Z", "y": "
 
 def open_zarr(path: Path, options: ReadOptions) -> ImageFile:
     """Open an array, or the finest level of an OME-Zarr image, with lazy pixels."""
-    require("zarr", "large")
-    require("dask.array", "large")
-    import dask.array
-    import zarr
-
-    node = zarr.open(path, mode="r")
+    zarr = require("zarr", "large")
+    node = zarr.open(path.resolve(), mode="r")
     if isinstance(node, zarr.Array):
         options.choose_series(["the only one"])
         array, (names, sizes) = node, _array_axes(node)
@@ -31,11 +31,11 @@ def open_zarr(path: Path, options: ReadOptions) -> ImageFile:
     known = len(set(named) - {"?"}) == array.ndim and set("YX") <= set(named)
     axes = bare_axes(array.shape, options, named if known else None)
     spacing, unit = common_unit([sizes[axes.index(a)] for a in spatial_axes(axes, array.shape)])
-    return ImageFile(arrange(dask.array.from_zarr(array), axes), spacing=spacing, unit=unit)
+    return ImageFile(arrange(lazy_array(array), axes), spacing=spacing, unit=unit)
 
 
 def _array_axes(array: Any) -> tuple[list[str], list[tuple[float | None, str | None]]]:
-    """Axis names as Zarr 3 and xarray store them, and sizes as `create_zarr` does."""
+    """Axis names as Zarr 3 and xarray store them, and sizes as `write_zarr` does."""
     names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
     stated = array.attrs.get("spacing")
     stated = stated if isinstance(stated, dict) else {}
@@ -64,21 +64,28 @@ def _from_group(group: Any, options: ReadOptions) -> tuple[Any, list[str], list[
     return array, [axis["name"] for axis in axes], sizes
 
 
-def create_zarr(path: Path, image: ImageFile) -> Any:
-    """Create an empty array for ``image``, chunked like its pixels if they are lazy."""
-    require("zarr", "large")
-    import zarr
+def write_zarr(path: Path, image: ImageFile) -> Any:
+    """Store pixels, lazy or not, with their axes and spacing. Returns a lazy view of channel 0."""
+    zarr, da = require("zarr", "large"), require("dask.array", "large")
+    import dask
+    from dask.system import CPU_COUNT
 
     array, axes = without_single_axes(image)
+    lazy = lazy_array(array) if isinstance(array, np.ndarray) else array
     attributes: dict[str, Any] = {}
     if image.spacing is not None:
         names = "zyx"[-len(image.shape) :]
         attributes = {"spacing": dict(zip(names, image.spacing, strict=True)), "unit": image.unit}
-    return zarr.create_array(
-        path,
-        shape=array.shape,
-        dtype=array.dtype,
-        chunks=getattr(array, "chunksize", "auto"),
+    target = zarr.create_array(
+        path.resolve(),
+        shape=lazy.shape,
+        dtype=lazy.dtype,
+        chunks=lazy.chunksize,
         dimension_names=list(axes.lower()),
         attributes=attributes,
     )
+    # Leaving a pool of our own waits for running tasks, so none writes after a failure's clean-up.
+    threads = dask.config.get("num_workers", None) or CPU_COUNT
+    with ThreadPoolExecutor(threads) as pool, dask.config.set(pool=pool):
+        da.store(lazy.rechunk(target.chunks), target, lock=False)
+    return arrange(lazy_array(target), axes)[..., 0]

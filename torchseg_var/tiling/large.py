@@ -1,0 +1,140 @@
+"""`segment_large`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import torch
+
+from ..api.inputs import ChannelAxis, find_channel_axis
+from ..api.segmentation import resolve_model
+from ..core import Model, check_count, check_number
+from ..io.chunks import lazy_array
+from ..models.regions.base import RegionModel
+from ..terms import Histogram
+from .pilot import cell_sides, fit_cells
+from .recipe import Posing, Recipe, label_tile
+from .start import find_start
+from .tiles import Tiles
+
+_TILE = {2: 2048, 3: 128}
+_OVERLAP = {2: 32, 3: 12}
+_START_MARGIN = 6  # the first segmentation's blur, and one pixel more
+_SAMPLE = 1 << 24
+
+
+def segment_large(
+    array: Any,
+    phases: int = 2,
+    *,
+    tile: int | Sequence[int] | None = None,
+    overlap: int | None = None,
+    sample: int | None = None,
+    method: str | Model[Any, Any] = "auto",
+    smoothness: float = 1.0,
+    channel_axis: ChannelAxis = "auto",
+    mask: Any = None,
+    spacing: Sequence[float] | None = None,
+    device: torch.device | str | None = None,
+) -> da.Array:
+    """Segment an array of any size in overlapping tiles that share one set of region statistics.
+
+    The call reads the array three times to find those statistics. The labels are lazy: computing
+    or storing any part of them solves just the tiles that it needs. Both run on Dask's current
+    scheduler, so on a cluster if there is a `distributed.Client`.
+
+    Args:
+        array: A Dask, Zarr or NumPy array, 2-D or 3-D, with or without channels.
+        phases: The number of regions, numbered from dark to bright.
+        tile: A tile's side, or one for each axis; by default 2048 in 2-D and 128 in 3-D. Raise it
+            to spend less time on overlaps and more memory per thread.
+        overlap: The pixels that a tile sees beyond each side; by default 32 in 2-D and 12 in 3-D.
+            Raise it if seams show under strong smoothing.
+        sample: The most pixels, held in memory, on which the statistics are refined step by step;
+            by default 2²⁴ for two phases, and 2²⁴ / `phases` for more. Raise it to come closer
+            to `segment` on an image that is larger than that.
+        method: `"auto"`, `"chan_vese"`, `"fuzzy_regions"`, or one of those models with the
+            `Adaptive` or `Histogram` fit.
+        smoothness: As for `segment`, like `channel_axis`, `spacing` and `device`.
+        mask: An array of the image's shape, which may be lazy too.
+
+    Returns:
+        Integer labels of the image's shape, chunked by tile, and −1 outside the mask.
+
+    Example:
+        >>> image, truth = tsv.scenes.shapes(256)
+        >>> labels = tsv.segment_large(tsv.noise.gaussian(image, 0.2, seed=0), tile=128)
+        >>> labels.chunksize
+        (128, 128)
+        >>> tsv.metrics.dice(labels.compute(), truth) > 0.98
+        True
+    """
+    return labels_and_recipe(
+        array, phases, tile=tile, overlap=overlap, sample=sample, method=method,
+        smoothness=smoothness, channel_axis=channel_axis, mask=mask, spacing=spacing, device=device,
+    )[0]  # fmt: skip
+
+
+def labels_and_recipe(
+    array: Any, phases: int, *, tile: int | Sequence[int] | None, overlap: int | None,
+    sample: int | None, method: str | Model[Any, Any], smoothness: float,
+    channel_axis: ChannelAxis, mask: Any, spacing: Sequence[float] | None,
+    device: torch.device | str | None,
+) -> tuple[da.Array, Recipe]:  # fmt: skip
+    """`segment_large`, with the recipe that tells how it converged."""
+    model = _check_model(resolve_model(method, check_count("phases", phases, 2)))
+    pixels = _lazy("array", array)
+    axis = find_channel_axis(pixels, channel_axis, spacing)
+    pixels = pixels[..., None] if axis is None else da.moveaxis(pixels, axis, -1)
+    shape, ndim = pixels.shape[:-1], pixels.ndim - 1
+    if mask is not None:
+        mask = _lazy("mask", mask)
+        if mask.shape != shape:
+            raise ValueError(f"mask must have the image's shape {shape}, not {mask.shape}.")
+        mask = mask if mask.dtype == bool else mask != 0
+    overlap = _OVERLAP[ndim] if overlap is None else check_count("overlap", overlap, 0)
+    tiles = Tiles(pixels, mask, _sides(tile, shape), overlap)
+    count = model.phases or 2
+    sample = (
+        _SAMPLE // (1 if count == 2 else count) if sample is None else check_count("sample", sample)
+    )
+
+    posing = Posing(model, check_number("smoothness", smoothness), spacing, device)
+    with posing.solving():
+        posing.problem(np.zeros((1,) * pixels.ndim, pixels.dtype), None)  # Fail before reading.
+        start, census = find_start(replace(tiles, margin=_START_MARGIN), posing, cell_sides(shape))
+        recipe = fit_cells(tiles, start, census, sample)
+    return tiles.map(label_tile, recipe, recipe.ranks.dtype), recipe
+
+
+def _check_model(model: Model[Any, Any]) -> RegionModel:
+    if not isinstance(model, RegionModel) or not isinstance(model.fit, Histogram):
+        raise ValueError(
+            "method cannot run in tiles: only chan_vese and fuzzy_regions can, with the Adaptive "
+            "or Histogram fit, whose statistics add up over tiles."
+        )
+    if model.boundary != "neumann" or model.regularizer.edges:
+        raise ValueError("method cannot run in tiles with a periodic boundary or edge weights.")
+    return model
+
+
+def _lazy(name: str, array: Any) -> da.Array:
+    if isinstance(array, da.Array):
+        return array
+    if not hasattr(array, "shape") or isinstance(array, torch.Tensor | np.ma.MaskedArray):
+        raise TypeError(f"{name} must be a Dask, Zarr or NumPy array, not {type(array).__name__}.")
+    return lazy_array(array)
+
+
+def _sides(tile: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
+    tile = _TILE[len(shape)] if tile is None else tile
+    sides = tuple(tile) if isinstance(tile, Sequence) else (tile,) * len(shape)
+    if len(sides) != len(shape):
+        raise ValueError(
+            f"tile must be one side, or one for each of {len(shape)} axes, not {tile}."
+        )
+    return tuple(
+        min(check_count("tile", side), size) for side, size in zip(sides, shape, strict=True)
+    )
