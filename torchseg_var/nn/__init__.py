@@ -2,5 +2,6 @@
 
 from .refined import Refined
 from .solver_layer import SolverLayer
+from .tv_layer import TVLayer
 
-__all__ = ["Refined", "SolverLayer"]
+__all__ = ["Refined", "SolverLayer", "TVLayer"]

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..core.problem import _check_field as check_field
+from ..core.problem import check_field
 
 
 def for_solver(logits: Tensor, image: Tensor | None, name: str = "guide") -> Tensor:
@@ -20,15 +20,21 @@ def for_solver(logits: Tensor, image: Tensor | None, name: str = "guide") -> Ten
                 f"{name} must have the batch size and axes of logits {tuple(logits.shape)}, at the "
                 f"same or a finer resolution, not shape {tuple(image.shape)}."
             )
-        if grid != own:
-            logits = F.interpolate(logits, grid, mode="bilinear" if len(own) == 2 else "trilinear")
+        logits = upsampled(logits, image)
     return torch.cat([torch.zeros_like(logits), logits], 1) if logits.shape[1] == 1 else logits
 
 
+def upsampled(x: Tensor, like: Tensor) -> Tensor:
+    """`x` on the grid of `like`."""
+    if x.shape[2:] == like.shape[2:]:
+        return x
+    return F.interpolate(x, like.shape[2:], mode="bilinear" if x.ndim == 4 else "trilinear")
+
+
 def like_network(scores: Tensor, logits: Tensor) -> Tensor:
-    """A solver's `scores` with the channels and the memory format of the network's `logits`."""
+    """A solver's `scores` with the channels, dtype and memory format of the network's `logits`."""
     if logits.shape[1] == 1:
-        return scores[:, 1:] - scores[:, :1]
-    if logits.stride(1) == 1 and not logits.is_contiguous():
-        return scores.movedim(1, -1).contiguous().movedim(-1, 1)
-    return scores
+        scores = scores[:, 1:] - scores[:, :1]
+    elif logits.stride(1) == 1 and not logits.is_contiguous():
+        scores = scores.movedim(1, -1).contiguous().movedim(-1, 1)
+    return scores.to(logits.dtype)

@@ -20,7 +20,7 @@ class SolverLayer(nn.Module):
         torch.Size([1, 3, 16, 16])
     """
 
-    def __init__(self, model: Model[Any, Any]) -> None:
+    def __init__(self, model: Model) -> None:
         super().__init__()
         if not isinstance(model, Model):
             raise TypeError(f"model must be a model such as `tsv.ChanVese()`, not {model!r}.")

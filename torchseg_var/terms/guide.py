@@ -1,0 +1,96 @@
+"""What layers and losses read from an image: where its edges are, and which class fits where.
+
+Everything here is dense arithmetic, so it exports to ONNX at any image size.
+"""
+
+import math
+from contextlib import nullcontext
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import ops
+from ..core import Problem
+from ..core.start import smooth_inside
+from ..kernels import runtime
+
+_BLUR_RADIUS = 4
+_MIN_VARIANCE = 0.01  # of a class, relative to that of the image
+_JOINT_CHANNELS = 4  # up to this many channels share a full covariance
+_FREEDOM = 4  # of the Student distribution, whose heavy tails keep outliers from deciding
+
+
+class Guide(NamedTuple):
+    """An image with each channel standardised, blurred as much as its noise requires."""
+
+    image: Tensor  # (B, C, *S)
+    contrast: Tensor  # (B, 1, d, *S): the squared step across each edge, over the image's mean
+    mask: Tensor | None
+
+    @staticmethod
+    def of(problem: Problem) -> "Guide":
+        """The guide of a problem that has an image."""
+        image, mask = problem.like, problem.mask
+        with (
+            torch.no_grad()
+            if runtime.is_plain(image) and not image.requires_grad
+            else nullcontext()
+        ):
+            mean = ops.masked_mean(image, mask)
+            image = image - mean
+            rounding = (1e-10 * mean * mean).clamp(min=1e-20)
+            image = image * torch.maximum(ops.masked_mean(image * image, mask), rounding).rsqrt()
+
+            # Mixed second differences cancel shading and straight edges, and double white noise.
+            ripple = ops.difference(ops.difference(image, -1), -2).abs()
+            noise = ops.masked_mean(ripple, mask).mean(1) * math.sqrt(math.pi / 8)
+            taps = ops.gaussian_taps(
+                image, (0.16 + 4 * noise).sqrt(), problem.spacing, _BLUR_RADIUS
+            )
+            image = smooth_inside(image, taps, mask)
+
+            steps = [ops.difference(image, axis) for axis in range(-problem.ndim, 0)]
+            squares = torch.stack([(step * step).mean(1, keepdim=True) for step in steps], 2)
+            squares = squares * ops.edge_weights(image, problem.spacing, mask) ** 2
+            typical = ops.masked_mean(squares.sum(2), mask).clamp(min=1e-8)
+            return Guide(image, squares / typical.unsqueeze(2), mask)
+
+    def edge_factor(self, edges: Tensor | float) -> Tensor:
+        """How much of the full price a boundary pays on each edge, `(B, 1, d, *S)`."""
+        return (-edges * self.contrast).clamp(min=-30).exp()
+
+    def misfit(self, probs: Tensor) -> Tensor:
+        """Each class's negative log-likelihood per channel, `(B, K, *S)`, fitted to `probs`.
+
+        With v = (1, colour) and M a class's mean of vvᵀ, det M is that of its covariance and
+        vᵀM⁻¹v − 1 is the Mahalanobis distance. So two matrix products do all the work.
+        """
+        channels = self.image.shape[1]
+        joint = channels if channels <= _JOINT_CHANNELS else 1
+        colours = self.image.flatten(2).unflatten(1, (channels // joint, joint))
+        v = torch.cat([torch.ones_like(colours[:, :, :1]), colours], 2)
+        products = (v.unsqueeze(2) * v.unsqueeze(3)).flatten(1, 3)
+
+        weights = (probs if self.mask is None else probs * self.mask).flatten(2)
+        sums = (weights @ products.mT).unflatten(2, (-1, joint + 1, joint + 1))
+        # One imagined pixel with the whole image's statistics stands in for an absent class.
+        identity = torch.eye(joint + 1, dtype=v.dtype, device=v.device)
+        moments = (sums + identity) / (sums[..., :1, :1] + 1)
+        floor = _MIN_VARIANCE + 1e-4 * moments.detach()  # the second part outweighs rounding
+        inverse, volume = _invert(moments + floor * identity * (1 - identity[0]), identity)
+
+        distance = (inverse.flatten(2) @ products / channels - 1 / joint).relu()
+        spread = volume.sum(2, keepdim=True) / (2 * channels)
+        return ((_FREEDOM + 1) / 2 * (distance / _FREEDOM).log1p() + spread).view_as(probs)
+
+
+def _invert(matrix: Tensor, identity: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverse and log-determinant of small positive definite matrices, by Gauss-Jordan."""
+    both, volume = torch.cat([matrix, identity.expand_as(matrix)], -1), matrix.new_zeros(())
+    for i in range(len(identity)):
+        pivot = both[..., i : i + 1, i : i + 1]
+        row = both[..., i : i + 1, :] / pivot
+        both = both - (both[..., i : i + 1] - identity[:, i : i + 1]) * row
+        volume = volume + pivot[..., 0, 0].log()
+    return both[..., len(identity) :], volume
