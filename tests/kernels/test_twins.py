@@ -5,9 +5,13 @@ import torch
 from torch.testing import assert_close
 
 from torchseg_var import kernels, ops
+from torchseg_var.kernels import histograms as fused_histograms
 from torchseg_var.kernels import labels as fused_labels
 from torchseg_var.kernels import runtime
+from torchseg_var.kernels import variation as fused_variation
+from torchseg_var.ops import histograms as tensor_histograms
 from torchseg_var.ops import labels as tensor_labels
+from torchseg_var.ops import variation as tensor_variation
 
 GRIDS = [(37, 23), (1, 9), (9, 1), (19, 5, 7)]
 
@@ -66,6 +70,7 @@ def test_filters(grid):
 def test_clustering(channels):
     points, centres = rand(2, channels, 2500), rand(2, 4, channels, seed=1)
     centres[:, -1] = 9
+    assert torch.equal(kernels.extremes(points), ops.extremes(points))
     assert torch.equal(kernels.nearest(points, centres).long(), ops.nearest(points, centres))
     assert_close(kernels.lloyd(points, centres, 4), ops.lloyd(points, centres, 4))
 
@@ -82,3 +87,35 @@ def test_labels(channels):
     assert_close(
         fused_labels.label_sums(probs, labels, 4), tensor_labels.label_sums(probs, labels, 4)
     )
+
+
+@pytest.mark.parametrize("phases", [1, 3])
+@pytest.mark.parametrize("batch", [1, 3])
+@pytest.mark.parametrize("masked", [False, True])
+def test_histograms(phases, batch, masked):
+    image, probs = rand(batch, 2, 43, 31), (3 * rand(batch, phases, 43, 31, seed=1) - 1).clamp(0, 1)
+    mask, cap = (
+        (rand(batch, 1, 43, 31, seed=2) > 0.3, 0.5 * rand(batch)) if masked else (None, None)
+    )
+    args = (image, probs, mask, (-0.1, 1.0), 12)
+    assert_close(fused_histograms.histogram(*args), tensor_histograms.histogram(*args))
+    args = (image, rand(batch, phases, 2, 12, seed=3) - 0.5, (-0.1, 1.0), cap)
+    assert_close(fused_histograms.look_up(*args), tensor_histograms.look_up(*args))
+    costs = rand(*probs.shape, seed=4) - 0.3
+    assert_close(
+        fused_labels.expected_cost(costs, probs), tensor_labels.expected_cost(costs, probs)
+    )
+
+
+@pytest.mark.parametrize("grid", GRIDS)
+@pytest.mark.parametrize("field", [False, True])
+def test_variation(grid, field):
+    u = (3 * rand(3, 3, *grid) - 1).clamp(0, 1)
+    weight = ops.edge_weights(u, [1.0, 2.0, 1.5][: len(grid)])
+    if field:
+        weight = (rand(3, 1, len(grid), *grid, seed=1) - 0.2).relu()
+    assert_close(
+        fused_variation.total_variation(u, weight), tensor_variation.total_variation(u, weight)
+    )
+    args = (rand(*u.shape, seed=2), u, weight, 0.5, 0.1)
+    assert_close(fused_variation.add_curvature(*args), tensor_variation.add_curvature(*args))

@@ -92,10 +92,7 @@ def pose(
         polygon = _check_shape("polygon", polygon, (grid[0], corners, 2), like).to(dtype)
 
     def standard(x: Tensor | None) -> Tensor | None:
-        if x is None:
-            return None
-        x = x.to(dtype).contiguous()
-        return x if mask is None else torch.where(mask, x, ops.masked_mean(x, mask))
+        return None if x is None else ops.fill_outside(x.to(dtype).contiguous(), mask)
 
     problem = Problem(
         image=standard(image),

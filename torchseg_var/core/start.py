@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import kernels, ops
+from ..kernels.runtime import can_fuse
 from .problem import Problem
 
 MARGIN = 0.25  # how far a normalised image may leave [0, 1]; hot pixels stop there
@@ -30,7 +31,40 @@ def normalize(
 ) -> Normalized:
     """Remove offset and scale in a way that hot pixels do not disturb, and measure the noise."""
     positions = ops.sample_positions(image, mask) if positions is None else positions
-    low, span = ops.robust_range(image, positions)
+    scaled = _normalized(image, mask, positions, *ops.robust_range(image, positions))
+
+    # Tiny objects on a blank background are among its outliers, and the sample may miss them.
+    # Unlike a hot pixel, an object is backed by two of its neighbours.
+    spots, low, span = kernels.extremes(image), scaled.low.flatten(2), scaled.span.flatten(2)
+    around = ops.take(image, ops.ring(spots, image.shape[2:])).unflatten(2, (8, -1)).sort(2).values
+    backed = ops.take(image, spots).clamp(around[:, :, 1], around[:, :, -2])
+    centre = ops.take(scaled.image, positions).mean(2, keepdim=True)
+    distance = ((backed - low) / span - centre).abs().amax((1, 2))
+    rare = _is_blank(scaled) & (distance > 8 * scaled.noise + 1e-2)
+    if can_fuse(rare) and not rare.any():
+        return scaled
+    backed = torch.where(rare[:, None, None], backed, low)
+    top = torch.maximum(low + span, backed.amax(2, keepdim=True))
+    low = torch.minimum(low, backed.amin(2, keepdim=True))
+    limits = (ops.unsqueeze_like(x, image) for x in (low, (top - low).amax(1, keepdim=True)))
+    return _normalized(image, mask, _including(positions, spots, rare), *limits)
+
+
+def _is_blank(scaled: Normalized) -> Tensor:
+    """Whether the sample `(B,)` holds little but white noise."""
+    return ops.variance(ops.take(scaled.image, scaled.positions)) < 1.5 * scaled.noise**2 + 1e-4
+
+
+def _including(positions: Tensor, spots: Tensor, wanted: Tensor) -> Tensor:
+    """The sample, with `spots` in place of its first pixels wherever they are `wanted` `(B,)`."""
+    count = min(spots.shape[1], positions.shape[1] // 2)
+    swapped = torch.cat([spots[:, :count], positions[:, count:]], 1)
+    return torch.where(wanted[:, None], swapped, positions)
+
+
+def _normalized(
+    image: Tensor, mask: Tensor | None, positions: Tensor, low: Tensor, span: Tensor
+) -> Normalized:
     image = rescale(image, low, span)
     return Normalized(image, low, span, ops.noise_level(image, positions, mask), positions)
 
@@ -54,6 +88,9 @@ def initial_labels(problem: Problem, scaled: Normalized) -> Tensor:
         scaled = scaled._replace(image=scaled.image.detach(), noise=scaled.noise.detach())
         taps = blur_taps(problem, scaled)
         blurred = smooth_inside(scaled.image, taps, problem.mask)
+        # Tiny faint objects stand out only after the blur.
+        spots = kernels.extremes(ops.fill_outside(blurred, problem.mask))
+        scaled = scaled._replace(positions=_including(scaled.positions, spots, _is_blank(scaled)))
         return kernels.nearest(blurred, first_centres(problem, scaled, blurred, taps))
 
 
@@ -90,8 +127,8 @@ def cluster(points: Tensor, phases: int, noise: Tensor | None = None) -> Tensor:
     errors = ((copies - centres.mT.gather(2, chosen)) ** 2).sum(1).unflatten(0, (batch, 3))
     score = errors.sum(2)
     if noise is not None:
-        free = (channels + 4 * channels**0.5) * noise[:, None, None] ** 2
-        score = 0.02 * score + (errors - free).relu().sum(2)
+        free = (channels + 8 * channels**0.5) * noise[:, None, None] ** 2
+        score = 0.005 * score + (errors - free).relu().sum(2)
     best = score.argmin(1) + 3 * torch.arange(batch, device=points.device)
     centres = centres.index_select(0, best)
     order = ops.brightness(centres).argsort(dim=1, stable=True)

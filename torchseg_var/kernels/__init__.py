@@ -4,11 +4,17 @@ Each has the signature of the function in `ops` that defines it, and falls back 
 whenever `runtime.can_fuse` says no. Models call them unconditionally.
 """
 
-from .clustering import lloyd, nearest
+from .clustering import extremes, lloyd, nearest
 from .filters import separable_filter, solve_spectral
 from .line_search import primal_dual_search
 from .primal_dual import primal_dual
 
 __all__ = [
-    "lloyd", "nearest", "primal_dual", "primal_dual_search", "separable_filter", "solve_spectral",
-]  # fmt: skip
+    "extremes",
+    "lloyd",
+    "nearest",
+    "primal_dual",
+    "primal_dual_search",
+    "separable_filter",
+    "solve_spectral",
+]

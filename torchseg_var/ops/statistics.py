@@ -36,6 +36,11 @@ def masked_mean(x: Tensor, mask: Tensor | None = None) -> Tensor:
     return inside / mask.sum(axes, keepdim=True).clamp(min=1)
 
 
+def fill_outside(x: Tensor, mask: Tensor | None) -> Tensor:
+    """`x`, with its mean over the mask at every pixel outside it."""
+    return x if mask is None else torch.where(mask, x, masked_mean(x, mask))
+
+
 def region_means(image: Tensor, weights: Tensor) -> Tensor:
     """Means `(B, K, C)` under weights `(B, K, *S)`. An empty region takes the mean of all."""
     weights = weights.flatten(2)
@@ -74,13 +79,29 @@ def take(x: Tensor, positions: Tensor) -> Tensor:
     return x.flatten(2).gather(2, positions[:, None].expand(-1, x.shape[1], -1))
 
 
-def neighbours(positions: Tensor, shape: Sequence[int], axis: int, step: int = 1) -> Tensor:
-    """The flat indices one pixel on (`step` 1) or back (−1) along an axis, mirrored at the border."""
+def neighbours(positions: Tensor, shape: Sequence[int], axis: int) -> Tensor:
+    """The flat indices of the next pixels along an axis; at the border, of those before."""
     stride, size = math.prod(shape[axis + 1 :]), shape[axis]
     if size == 1:
         return positions
-    at_border = positions // stride % size == (size - 1 if step > 0 else 0)
-    return positions + torch.where(at_border, -step * stride, step * stride)
+    return positions + torch.where(positions // stride % size == size - 1, -stride, stride)
+
+
+def ring(positions: Tensor, shape: Sequence[int]) -> Tensor:
+    """The eight neighbours `(B, 8n)` in the last two axes, mirrored at the border."""
+    steps = torch.arange(-1, 2, device=positions.device)[:, None]
+    shifts = []
+    for size, stride in ((shape[-2], shape[-1]), (shape[-1], 1)):
+        index = (positions // stride % size)[:, None]
+        mirrored = (size - 1 - (size - 1 - (index + steps).abs()).abs()).clamp(0, size - 1)
+        shifts.append((mirrored - index) * stride)
+    block = (shifts[0][:, :, None] + (shifts[1] + positions[:, None])[:, None]).flatten(1, 2)
+    return torch.cat([block[:, :4], block[:, 5:]], 1).flatten(1)
+
+
+def extremes(image: Tensor) -> Tensor:
+    """The flat indices `(B, 2C)` of each channel's first minimum and first maximum."""
+    return torch.cat([image.flatten(2).argmin(2), image.flatten(2).argmax(2)], 1)
 
 
 def variance(values: Tensor) -> Tensor:

@@ -49,16 +49,6 @@ def survey(scaled: Normalized, labels: Tensor, phases: int, mask: Tensor | None)
 
     # An impulse must not outweigh its own outline, but a thin line should. An impulse is unlike
     # all its neighbours: this measure is 0.17 for Gaussian noise, and near 0 for lines.
-    around = ops.take(scaled.image, _ring(positions, shape)).unflatten(2, (8, -1))
+    around = ops.take(scaled.image, ops.ring(positions, shape)).unflatten(2, (8, -1))
     isolation = ((around - values[:, :, None]) ** 2).amin(2).mean((1, 2)) / within
     return Survey(price, (_CAPS[1] - 10 * isolation).clamp(min=_CAPS[0]))
-
-
-def _ring(positions: Tensor, shape: torch.Size) -> Tensor:
-    """The eight neighbours `(B, 8n)` in the last two axes, mirrored at the border."""
-    rows, columns = (
-        [positions, *(ops.neighbours(positions, shape, axis, step) for step in (1, -1))]
-        for axis in (len(shape) - 2, len(shape) - 1)
-    )
-    shifts = [column - positions for column in columns]
-    return torch.cat([row + shift for row in rows for shift in shifts][1:], 1)

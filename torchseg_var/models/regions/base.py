@@ -16,6 +16,7 @@ from ...core import Model, Problem, Restoration, Weight, check_choice, check_cou
 from ...core.driver import Rule
 from ...core.start import initial_labels, normalize
 from ...kernels.labels import expected_cost
+from ...kernels.variation import total_variation
 from ...ops.labels import both_phases
 from ...terms import AITV, Adaptive, Fit, Regularizer, SquaredError
 from ...terms.regularizers import Grid
@@ -218,7 +219,9 @@ class RegionModel(Model[Data, State]):
             if data.problem.solving:
                 quadratic = data.tau.new_ones(1) * quadratic
                 u = kernels.primal_dual_search(block.u, force, weight, quadratic, self.iterations)
-                return block._replace(u=u), force
+                # The search can stop early, on a collapsed step; only a descent is taken.
+                before, after = (_convex_model(x, force, weight, quadratic) for x in (block.u, u))
+                return block._replace(u=torch.where(after <= before, u, block.u)), force
             block = ops.Saddle.at(block.u)
         block = kernels.primal_dual(
             block, force, weight, data.tau, self.iterations, isotropic=self.regularizer.isotropic,
@@ -266,6 +269,12 @@ class RegionModel(Model[Data, State]):
     def _grid(self, data: Data) -> Grid:
         stencil = None if self.stencil is None else self.stencil.to(data.weight)
         return Grid(data.weight, self.boundary, stencil)
+
+
+def _convex_model(u: Tensor, force: Tensor, weight: Tensor, quadratic: Tensor) -> Tensor:
+    """The value of (3.10) for each sample, shaped to broadcast against u."""
+    fit = (u * (force + quadratic / 2 * u)).flatten(1).sum(1)
+    return ops.unsqueeze_like(fit + total_variation(u, weight, "periodic")[0], u)
 
 
 def joined(state: State) -> Tensor:
