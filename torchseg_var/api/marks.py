@@ -1,0 +1,88 @@
+"""From points, masks and scribble files to markers."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..io.scribbles import read_scribbles
+from .inputs import Single
+from .numbers import as_tensor
+
+BACKGROUND, OBJECT = 1, 2
+
+
+def to_markers(single: Single, foreground: Any, background: Any) -> Tensor:
+    """Markers `(1, *S)`: 2 under `foreground`, 1 under `background`, else 0."""
+    unwanted = _marked(single, "background", background)
+    if isinstance(foreground, str | os.PathLike):
+        foreground, painted = read_scribbles(foreground, like=single.file)
+        unwanted = unwanted | single.grid("foreground", painted)
+    wanted = _marked(single, "foreground", foreground)
+    if (both := wanted & unwanted).any():
+        raise ValueError(
+            f"The pixel {_first(both)} is in both foreground and background; unmark one of them."
+        )
+    return OBJECT * wanted + BACKGROUND * unwanted
+
+
+def check_object(single: Single, markers: Tensor) -> None:
+    """Raise unless the markers show an object where the image has a say."""
+    wanted = markers == OBJECT
+    if not wanted.any():
+        raise ValueError("foreground marks no pixel; give at least one point on the object.")
+    if single.mask is not None and not (wanted & single.mask).any():
+        raise ValueError(
+            f"foreground, from {_first(wanted)} on, lies where the image is masked or transparent."
+        )
+
+
+def to_points(name: str, value: Any, grid: Sequence[int]) -> Tensor:
+    """One point or a list of them as `(N, d)`, all within the image."""
+    axes = "(row, column)" if len(grid) == 2 else "(slice, row, column)"
+    points = as_tensor(name, value).cpu()
+    points = points.reshape(0, len(grid)) if points.numel() == 0 else torch.atleast_2d(points)
+    if points.ndim != 2 or points.shape[1] != len(grid) or points.dtype == torch.bool:
+        raise ValueError(
+            f"{name} must be a list of {axes} points or a mask of the image's shape "
+            f"{tuple(grid)}, but has shape {tuple(points.shape)}."
+        )
+    points = points.double()
+    within = ((points >= -0.5) & (points < torch.tensor(grid) - 0.5)).all(1)
+    if not within.all():
+        point = ", ".join(f"{x:g}" for x in points[~within][0].tolist())
+        raise ValueError(
+            f"{name} has the point ({point}) outside the image of shape {tuple(grid)}; points are "
+            f"{axes}."
+        )
+    return points
+
+
+def nearest_pixels(name: str, points: Any, grid: Sequence[int]) -> Tensor:
+    """The mask of the pixels in which the points lie."""
+    marked = torch.zeros(*grid, dtype=torch.bool)
+    marked[tuple((to_points(name, points, grid) + 0.5).floor().long().T)] = True
+    return marked
+
+
+def _marked(single: Single, name: str, value: Any) -> Tensor:
+    grid = single.image.shape[2:]
+    if isinstance(value, str | os.PathLike):
+        value = single.grid(name, value)[0]
+    value = as_tensor(name, [] if value is None else value)
+    could_be_points = value.dtype != torch.bool and value.shape[1:] == (len(grid),)
+    if value.shape == grid and not could_be_points:
+        values = single.grid(name, value)
+        if values.dtype != torch.bool and len(kinds := values[values != 0].unique()) > 1:
+            raise ValueError(
+                f"{name} holds several labels, such as {kinds[:2].tolist()}; pass one boolean mask "
+                "for each side, as in `foreground=strokes == 1, background=strokes == 2`."
+            )
+        return values != 0
+    return nearest_pixels(name, value, grid)[None].to(single.image.device)
+
+
+def _first(marked: Tensor) -> tuple[int, ...]:
+    return tuple(marked[0].nonzero()[0].tolist())

@@ -1,0 +1,60 @@
+"""Fused edge sizes and front length."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..ops import edges as ops
+from .runtime import Array, array, empty, kernel, twin, volume
+
+
+@twin(ops.squared_differences)
+def squared_differences(image: Tensor) -> Tensor:
+    """`ops.edges.squared_differences`."""
+    ndim = image.ndim - 2
+    squares = empty((len(image), 1, ndim, *image.shape[2:]), image.dtype)
+    _squares(volume(image, ndim), volume(squares[:, 0], ndim))
+    return squares
+
+
+@twin(ops.smooth_length)
+def smooth_length(u: Tensor, weight: Tensor, beta: float) -> Tensor:
+    """`ops.edges.smooth_length`."""
+    values, totals = array(u[:, 0]), np.zeros(len(u))
+    _length(values, array(weight[:, 0]), values.dtype.type(beta), totals)
+    return torch.from_numpy(totals).to(u.dtype)
+
+
+@kernel
+def _squares(image: Array, squares: Array) -> None:
+    batch, channels, slices, rows, width = image.shape
+    ndim = squares.shape[1]
+    for line in range(batch * slices * rows):
+        b, z, y = line // (slices * rows), line // rows % slices, line % rows
+        for axis in range(ndim):
+            out = squares[b, axis, z, y]
+            for x in range(width):
+                out[x] = 0
+            for c in range(channels):
+                here = image[b, c, z, y]
+                if axis == ndim - 1:
+                    there = here[1:]
+                elif axis == 0:
+                    there = image[b, c, min(z + 1, slices - 1), y]
+                else:
+                    there = image[b, c, z, min(y + 1, rows - 1)]
+                for x in range(len(there)):
+                    out[x] += (there[x] - here[x]) * (there[x] - here[x])
+
+
+@kernel
+def _length(u: Array, weight: Array, beta: float, totals: Array) -> None:
+    batch, rows, width = u.shape
+    for b in range(batch):
+        for y in range(rows):
+            here, below, price = u[b, y], u[b, min(y + 1, rows - 1)], weight[b, y]
+            total = price[-1] * np.sqrt((below[-1] - here[-1]) ** 2 + beta)
+            for x in range(width - 1):
+                down, right = below[x] - here[x], here[x + 1] - here[x]
+                total += price[x] * np.sqrt(down * down + right * right + beta)
+            totals[b] += total

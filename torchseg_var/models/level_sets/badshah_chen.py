@@ -1,0 +1,56 @@
+"""Badshah and Chen's selective model."""
+
+from typing import Any, Self
+
+from torch import Tensor
+
+from ...core import check_number
+from ...ops.polygons import corner_wells
+from .base import MU, SelectiveLevelSet, SolverName
+
+
+class BadshahChen(SelectiveLevelSet):
+    """Two means, and an outline that is cheap on edges and free at the polygon's corners.
+
+    A small polygon is enough, but the front flows on into any like object that touches this one.
+
+    Args:
+        corner_reach: The pixels around each corner within which the outline is cheap.
+        **options: Those of `SelectiveLevelSet`, such as `solver` and `smoothness`.
+
+    Example:
+        >>> image, _ = tsv.scenes.shapes()
+        >>> corners = torch.tensor([[[80, 20], [80, 50], [110, 35]]])  # on a square of 40 × 40
+        >>> result = tsv.BadshahChen().solve(torch.tensor(image)[None, None], polygon=corners)
+        >>> round(int(result.labels.sum()), -1)
+        1600
+    """
+
+    def __init__(self, *, corner_reach: float = 4.0, **options: Any) -> None:
+        super().__init__(**options)
+        self.corner_reach = check_number("corner_reach", corner_reach, strict=True)
+
+    @classmethod
+    def paper(
+        cls, solver: SolverName = "multilevel", *, mu: float = MU, eta: float = 10.0,
+        kappa: float = 4.0, beta: float = 1e-4, gamma: int | None = None, alpha: float = 0.0,
+        t: int = 1, **options: Any,
+    ) -> Self:  # fmt: skip
+        """Jumaat and Chen's BC0 (`"aos"`), BCP, BC1 and BC2 (`"band"` with `local=True`).
+
+        Args:
+            solver: As for the constructor, but only `"pyramid"` starts on a coarser grid.
+            mu: The weight μ of the length, for an image divided by the object's contrast.
+            eta: The strength η of the edge detector.
+            kappa: The reach κ of the corners.
+            beta: The β under the length's square root.
+            gamma: The band's width γ: by default 50 with `local=True`, else 8.
+            alpha: The balloon force α, which the paper sets to 0.01.
+            t: The passes over each level.
+            **options: `local` and the constructor's other arguments.
+        """
+        options["corner_reach"] = check_number("kappa", kappa, strict=True)
+        return cls._as_published(solver, mu, eta, beta, gamma, alpha, t, **options)
+
+    def attract(self, g: Tensor, polygon: Tensor) -> Tensor:
+        return g * corner_wells(polygon, g.shape[2:], self.corner_reach)

@@ -1,0 +1,251 @@
+"""What the two selective level sets share: their terms, their start and the choice of solver."""
+
+from collections.abc import Iterable
+from typing import Any, Literal, NamedTuple, Self, get_args
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ... import kernels, ops
+from ...core import Model, Problem, Weight, check_choice, check_count, check_number
+from ...core.driver import converge
+from ...kernels.distances import front_distance
+from ...kernels.edges import smooth_length, squared_differences
+from ...kernels.labels import likeliest
+from ...ops.labels import both_phases
+from ...ops.polygons import fill_polygon
+from ...ops.resampling import coarsen
+from .aos import aos_step, level_set
+from .energy import Data, Region, fit_energy
+from .multilevel import band_around, cycle, whole_grid
+
+SolverName = Literal["aos", "pyramid", "multilevel", "band"]
+
+MU = 2.0  # the weight of the length at a smoothness of 1
+_COARSEST = 128  # the shorter side at which a pyramid ends
+_SMALLEST = 200  # the pixels that a polygon must keep on a grid for the solution there to count
+
+
+class State(NamedTuple):
+    u: Tensor  # (B, 1, H, W)
+
+
+class SelectiveLevelSet(Model[Data, State]):
+    """A front that starts on `polygon=` and descends to the outline of the object under it.
+
+    Args:
+        solver: `"aos"` follows the gradient flow, and `"pyramid"` does so from coarse to fine.
+            `"multilevel"` moves blocks of every size and never raises the energy. `"band"` does
+            that on the pixels near the front alone, and is by far the fastest.
+        smoothness: A factor on the length term. Raise it for a smoother outline.
+        edges: Raise it to make the outline cheaper along the image's edges.
+        local: Whether the two means come from the band alone, so that the far background does not
+            count. It needs `solver="band"`.
+        band_width: How far from the front the band reaches, in pixels; 8 by default. The front
+            can jump a gap that is narrower.
+        balloon: An outward push for `"aos"` and `"pyramid"`; a negative one pulls inwards.
+        coarse_start: Whether to start from the solution at half the size, down to a shorter side of
+            128; by default for `"pyramid"` and `"band"`. Coarse grids lose thin gaps.
+        iterations: The passes over each level in a cycle of `"multilevel"` or `"band"`.
+        learn: The weights to make parameters. Gradients pass only through the front.
+        steps: The steps of `forward` on each grid: by default 60 of AOS, or 6 cycles.
+        **options: `backward`, `backward_steps` and `backend`, as for every model.
+    """
+
+    smoothness = Weight()
+    edges = Weight()
+    unsupported = dict.fromkeys(
+        ("markers", "mask", "spacing", "image=None"), "use ConvexSelective, with markers="
+    ) | {"image=None": "its edges and means come from the image"}
+    ordered = False
+    beta = 1e-4
+
+    def __init__(
+        self,
+        *,
+        solver: SolverName = "band",
+        smoothness: float = 1.0,
+        edges: float = 10.0,
+        local: bool = False,
+        band_width: int | None = None,
+        balloon: float = 0.0,
+        coarse_start: bool | None = None,
+        iterations: int = 1,
+        learn: str | Iterable[str] = (),
+        steps: int | None = None,
+        **options: Any,
+    ) -> None:
+        flows = check_choice("solver", solver, get_args(SolverName)) in ("aos", "pyramid")
+        super().__init__(2, steps=(60 if flows else 6) if steps is None else steps, **options)
+        for name, given, solvers in (
+            ("local", local, ["band"]),
+            ("band_width", band_width is not None, ["band"]),
+            ("balloon", balloon != 0, ["aos", "pyramid"]),
+            ("iterations", iterations != 1, ["multilevel", "band"]),
+            ("coarse_start=False", coarse_start is False, ["aos", "multilevel", "band"]),
+        ):
+            if given and solver not in solvers:
+                raise ValueError(f"{name} needs a solver among {solvers}, not {solver!r}.")
+        self.solver, self.flows, self.local = solver, flows, local
+        self.smoothness, self.edges = smoothness, edges
+        self.band_width = None
+        if solver == "band":
+            self.band_width = 8 if band_width is None else check_count("band_width", band_width)
+        self.balloon = check_number("balloon", balloon, -1.0, 1.0)
+        self.coarse_start = solver in ("pyramid", "band") if coarse_start is None else coarse_start
+        self.iterations = check_count("iterations", iterations)
+        self.check_every, self.max_steps = (10, 1000) if flows else (1, 100)
+        self.learn(learn)
+
+    @classmethod
+    def _as_published(
+        cls, solver: SolverName, mu: float, eta: float, beta: float, gamma: int | None,
+        alpha: float, t: int, **options: Any,
+    ) -> Self:  # fmt: skip
+        if gamma is None and options.get("local"):
+            gamma = 50
+        model = cls(
+            solver=solver, smoothness=check_number("mu", mu) / MU, edges=check_number("eta", eta),
+            band_width=gamma, balloon=alpha, iterations=t,
+            **{"coarse_start": solver == "pyramid"} | options,
+        )  # fmt: skip
+        model.beta = check_number("beta", beta, strict=True)
+        return model
+
+    def attract(self, g: Tensor, polygon: Tensor) -> Tensor:
+        """G, from the edge indicator g and the corners."""
+        return g
+
+    def stiffness(self, area: Tensor) -> Tensor | None:
+        """The factor on the squared difference from the polygon's `area`, if there is one."""
+        return None
+
+    def pose(self, image: Tensor | None, *, solving: bool = False, **inputs: Any) -> Problem:
+        problem, name = super().pose(image, solving=solving, **inputs), type(self).__name__
+        if problem.ndim != 2:
+            raise ValueError(f"{name} needs a 2-D image; use ConvexSelective for volumes.")
+        if problem.polygon is None or problem.polygon.shape[1] < 3:
+            raise ValueError(
+                f"{name} needs a polygon: three or more points in order on the object."
+            )
+        if solving:
+            _check_corners(problem.polygon, problem.like.shape[2:])
+        return problem
+
+    def prepare(self, problem: Problem) -> Data:
+        assert problem.polygon is not None
+        image, corners, grid = problem.like, problem.polygon.detach(), problem.like.shape[2:]
+        polygon = fill_polygon(corners, grid).to(image.dtype)
+        centred = image - ops.masked_mean(image)
+        blurred = kernels.separable_filter(centred, ops.gaussian_taps(image, 1.0))
+        contrast = self._contrast(centred, blurred, polygon)
+
+        rows, columns = squared_differences(blurred).unbind(2)
+        g = (rows + columns).mul_(self.edges / contrast**2).add_(1).reciprocal()
+        g = self.attract(g, corners)
+        area = polygon.flatten(1).sum(1, keepdim=True).clamp(min=1)
+        listed = not self.flows and not (self.solver == "band" and problem.solving)
+        return Data(
+            problem, (centred / contrast).flatten(2),
+            None if problem.logits is None else -problem.logits.diff(dim=1).flatten(2),
+            g * (MU * problem.smoothness), self.balloon * g if self.balloon else None,
+            polygon, area, self.stiffness(area), whole_grid(grid, image.device) if listed else None,
+        )  # fmt: skip
+
+    def init(self, data: Data) -> State:
+        problem, grid = data.problem, data.polygon.shape[2:]
+        if problem.init is not None:
+            return State(problem.init[:, 1:].clamp(0, 1))
+        if not self.coarse_start or min(grid) <= _COARSEST:
+            return State(data.polygon.clone())
+        coarse = self.prepare(_halved(problem))
+        u = F.interpolate(self._descend(coarse), grid, mode="nearest-exact")
+        return State(torch.where(ops.unsqueeze_like(coarse.area >= _SMALLEST, u), u, data.polygon))
+
+    def step(self, data: Data, state: State) -> State:
+        if self.flows:
+            return State(aos_step(data, state.u))
+        u = cycle(
+            data, state.u, width=self.band_width, local=self.local, beta=self.beta,
+            iterations=self.iterations,
+        )  # fmt: skip
+        return State(u)
+
+    def energy(self, data: Data, state: State) -> Tensor:
+        u, z = state.u.flatten(1), data.z
+        energy = smooth_length(state.u, data.weight, self.beta)
+        if data.opinion is not None:
+            energy = energy + (data.opinion[:, 0] * u).sum(1)
+        if data.stiffness is not None:
+            energy = energy + (data.stiffness * (u.sum(1, keepdim=True) - data.area) ** 2)[:, 0]
+        if not self.local:
+            return energy + fit_energy(z, Region.of(z, u), Region.whole(z))
+        band = band_around(data, state.u, self.band_width)
+        free = band.movable.to(z.dtype)
+        z, u = ops.take(z, band.index) * free[:, None], u.gather(1, band.index) * free
+        return energy + fit_energy(z, Region.of(z, u), Region.of(z, free))
+
+    def labels(self, data: Data, state: State) -> Tensor:
+        return likeliest(state.u)
+
+    def probs(self, data: Data, state: State) -> Tensor:
+        return both_phases(state.u)
+
+    def logits(self, data: Data, state: State) -> Tensor:
+        half = level_set(state.u) / 2
+        return torch.cat([-half, half], 1)
+
+    def _contrast(self, image: Tensor, blurred: Tensor, polygon: Tensor) -> Tensor:
+        """How far the object is from its background, `(B, 1, 1, 1)`: the unit of all weights."""
+        z = image.flatten(2)
+        inside = Region.of(z, polygon.flatten(1))
+        if self.local:
+            # The band outside the polygon is partly object, so weigh each pixel by its own gap.
+            assert self.band_width is not None
+            ring = (front_distance(polygon > 0, z.dtype) <= self.band_width) * (1 - polygon)
+            gaps = ((blurred.flatten(2) - inside.mean) ** 2).sum(1) * ring.flatten(1)
+            square = (gaps * gaps).sum(1) / gaps.sum(1).clamp(min=1e-30)
+        else:
+            square = ((inside.mean - Region.whole(z).less(inside).mean) ** 2).sum((1, 2))
+        _, span = ops.robust_range(image, ops.sample_positions(image))
+        return ops.unsqueeze_like(square, span).maximum((0.02 * span) ** 2).sqrt()
+
+    def _descend(self, data: Data) -> Tensor:
+        """The u that a coarser grid arrives at."""
+        if not data.problem.solving:
+            return self.advance(data, self.init(data), self.steps).u
+        rule, tol = self._stopping("labels", 2)
+        return converge(
+            self, data, data.polygon, rule=rule, finish=lambda _, state: state.u,
+            preview=self.probs, tol=tol, max_steps=self.max_steps, callback=None,
+        ).output  # fmt: skip
+
+
+def _halved(problem: Problem) -> Problem:
+    assert problem.polygon is not None
+    fine = problem.like.shape[2:]
+    grid = [(size + 1) // 2 for size in fine]
+    corners = [(problem.polygon[..., i] + 0.5) * (grid[i] / fine[i]) - 0.5 for i in range(2)]
+    return problem._replace(
+        image=coarsen(problem.like, grid), smoothness=coarsen(problem.smoothness, grid),
+        logits=None if problem.logits is None else coarsen(problem.logits, grid),
+        polygon=torch.stack(corners, 2),
+    )  # fmt: skip
+
+
+def _check_corners(polygons: Tensor, grid: torch.Size) -> None:
+    for sample, corners in enumerate(polygons.cpu().double()):
+        for row, column in corners.tolist():
+            if not (-0.5 <= row <= grid[0] - 0.5 and -0.5 <= column <= grid[1] - 0.5):
+                raise ValueError(
+                    f"polygon has the point ({row:g}, {column:g}) outside the image of shape "
+                    f"{tuple(grid)}; points are (row, column)."
+                )
+        straight = torch.linalg.svdvals(corners - corners.mean(0))[-1] < 1e-3
+        corners = corners - corners.amin(0).floor()
+        if straight or not fill_polygon(corners[None], (corners.amax(0) + 2).long().tolist()).any():
+            raise ValueError(
+                f"polygon of sample {sample} is flat: it holds no pixel. Spread its points round "
+                "the object's outline."
+            )

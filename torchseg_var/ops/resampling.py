@@ -1,0 +1,18 @@
+"""Moving between a grid and a coarser one that covers the same extent."""
+
+from collections.abc import Sequence
+
+import torch.nn.functional as F
+from torch import Tensor
+
+
+def coarsen(x: Tensor, grid: Sequence[int]) -> Tensor:
+    """The mean of `(B, C, *S)` over each cell of `grid`. Axes of size 1 broadcast, and stay."""
+    size = [min(n, m) for n, m in zip(x.shape[2:], grid, strict=True)]
+    return x if size == list(x.shape[2:]) else F.interpolate(x, size, mode="area")
+
+
+def refine(x: Tensor, grid: Sequence[int]) -> Tensor:
+    """Interpolate `(B, C, *S)` linearly onto `grid`."""
+    mode = "bilinear" if x.ndim == 4 else "trilinear"
+    return x if tuple(grid) == x.shape[2:] else F.interpolate(x, tuple(grid), mode=mode)
