@@ -7,6 +7,7 @@ import typer
 from torchseg_var import __version__
 from torchseg_var.cli.errors import prepare_process
 from torchseg_var.cli.segment import segment
+from torchseg_var.cli.select import select
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -15,6 +16,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command(no_args_is_help=True)(segment)
+app.command(no_args_is_help=True)(select)
 
 
 def _show_version(asked: bool) -> None:

@@ -88,9 +88,6 @@ def initial_labels(problem: Problem, scaled: Normalized) -> Tensor:
         scaled = scaled._replace(image=scaled.image.detach(), noise=scaled.noise.detach())
         taps = blur_taps(problem, scaled)
         blurred = smooth_inside(scaled.image, taps, problem.mask)
-        # Tiny faint objects stand out only after the blur.
-        spots = kernels.extremes(ops.fill_outside(blurred, problem.mask))
-        scaled = scaled._replace(positions=_including(scaled.positions, spots, _is_blank(scaled)))
         return kernels.nearest(blurred, first_centres(problem, scaled, blurred, taps))
 
 
@@ -109,7 +106,10 @@ def first_centres(
     noise = scaled.noise
     for row in taps:
         noise = noise * row.norm(dim=1)
-    centres = cluster(ops.take(blurred, scaled.positions), problem.phases, noise)
+    # Tiny faint objects stand out only after the blur.
+    spots = kernels.extremes(ops.fill_outside(blurred, problem.mask))
+    positions = _including(scaled.positions, spots, _is_blank(scaled))
+    centres = cluster(ops.take(blurred, positions), problem.phases, noise)
     return centres if problem.markers is None else _follow_markers(centres, blurred, problem)
 
 

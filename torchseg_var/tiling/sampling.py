@@ -21,10 +21,10 @@ _MOST_ROWS = 1 << 22
 
 
 def choose_pixels(tiles: Tiles) -> list[Array]:
-    """For each tile, `(n, 2)`: a chosen pixel's place in the sample, and its rank in the tile.
+    """For each tile, the ranks of its sampled pixels among those inside the mask.
 
-    Ranks count pixels inside the mask. They run along rows through the whole image, as for
-    `segment`, or tile by tile if there are too many rows to count.
+    The sample runs along rows through the whole image, as for `segment`, or tile by tile if
+    there are too many rows to count.
     """
     chunks, grid = tiles.chunks, tuple(map(len, tiles.chunks))
     mask = da.ones(tiles.shape, dtype=bool, chunks=chunks) if tiles.mask is None else tiles.mask
@@ -47,14 +47,13 @@ def choose_pixels(tiles: Tiles) -> list[Array]:
         tile_of[box] = index
         shift[box] -= counts[box].cumsum().reshape(counts[box].shape)
     owners = tile_of.flat[rows]
-    chosen = np.stack([np.arange(len(ranks)), ranks - shift.flat[rows]], 1)
     borders = np.bincount(owners, minlength=math.prod(grid)).cumsum()[:-1]
-    return np.split(chosen[np.argsort(owners, kind="stable")], borders)
+    return np.split((ranks - shift.flat[rows])[np.argsort(owners, kind="stable")], borders)
 
 
-def locate(chosen: Array, mask: Array | None, window: Window) -> Array:
-    """The coordinates `(n, d)` in the image of a tile's chosen pixels."""
-    flat = chosen[:, 1] if mask is None else np.flatnonzero(mask[window.inner])[chosen[:, 1]]
+def locate(ranks: Array, mask: Array | None, window: Window) -> Array:
+    """The coordinates `(n, d)` in the image of a tile's pixels with these ranks."""
+    flat = ranks if mask is None else np.flatnonzero(mask[window.inner])[ranks]
     box = np.subtract(window.stop, window.start)
     return np.stack(np.unravel_index(flat, box), 1) + window.start
 
@@ -81,6 +80,27 @@ def mosaic(pieces: Array, shape: Sequence[int]) -> Array:
 
 
 def centres(count: int, shape: Sequence[int]) -> Tensor:
-    """The flat positions `(1, count)` of the first patches' centres in a mosaic."""
+    """The flat positions `(1, count)` of the centres of a mosaic's patches."""
     size = math.prod(patch_shape(shape))
     return torch.arange(count)[None] * size + size // 2
+
+
+def extreme_ranks(array: Array, mask: Array | None, window: Window) -> Array:
+    """The ranks `(2C,)` in a tile of each channel's lowest pixel, and then of its highest."""
+    values = array[window.inner]
+    values = values.reshape(-1, values.shape[-1]) if mask is None else values[mask[window.inner]]
+    return np.concatenate([values.argmin(0), values.argmax(0)])
+
+
+def most_extreme(starts: Array, points: Array, pieces: Array) -> Array:
+    """The indices `(2C,)` of the image's extremes, given where each tile's begin in `points`."""
+    channels = pieces.shape[-1]
+    values = pieces.reshape(len(pieces), -1, channels)
+    values = values[:, values.shape[1] // 2]
+    winners = []
+    for slot in range(2 * channels):
+        rivals = starts + slot
+        rivals = rivals[np.lexsort(points[rivals].T[::-1])]  # Of equals, the first wins.
+        best = np.argmin if slot < channels else np.argmax
+        winners.append(rivals[best(values[rivals, slot % channels])])
+    return np.array(winners)

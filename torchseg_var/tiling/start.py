@@ -19,7 +19,7 @@ class Census(NamedTuple):
     """Where the phases are, roughly.
 
     Attributes:
-        points: The coordinates `(n, d)` of an even sample of the pixels in the mask.
+        points: The coordinates `(n, d)` of an even sample of the pixels, and of the extremes.
         labels: Their first labels `(n,)`.
         cells: The coordinates `(m, d)`, in cells, of each cell that reaches into the mask.
     """
@@ -29,88 +29,99 @@ class Census(NamedTuple):
     cells: Array
 
 
-class _Raw(NamedTuple):
+class _Patches(NamedTuple):
+    """A tile's patches: first around its extremes, then around its sampled pixels."""
+
     points: Array
-    pixels: Array
+    values: Array
     inside: Array
-    extremes: Array  # (2, C)
-    channels: int
-    cells: Array
 
 
 def find_start(tiles: Tiles, posing: Posing, cell: Sequence[int]) -> tuple[Start, Census]:
     """The start that `segment` would find, and a census on a grid of cells with these sides."""
     chosen = sampling.choose_pixels(tiles)
-    order = np.argsort(np.concatenate(chosen)[:, 0])
     visited = tiles.visit(_raw_patches, cell, chosen)
-    raws = [raw for raw in visited if raw is not None]
-    points = np.concatenate([raw.points for raw in raws])[order]
-    pixels = np.concatenate([raw.pixels for raw in raws])[order]
-    inside = np.concatenate([raw.inside for raw in raws])[order]
+    parts, channel_counts, cells = zip(*filter(None, visited), strict=True)
+    raw, starts = _joined(parts)
+    spots = sampling.most_extreme(starts, raw.points, raw.values)
+    sampled = np.delete(np.arange(len(raw.points)), starts[:, None] + np.arange(len(spots)))
+    sampled = sampled[np.lexsort(raw.points[sampled].T[::-1])]
 
-    def padded(pieces: Array, values: Array) -> Array:
-        """The mosaic, with two more patches: a constant sample falls back on the extremes."""
-        spare = np.broadcast_to(values, (*pieces.shape[1:], 2))
-        return sampling.mosaic(np.concatenate([pieces, np.moveaxis(spare, -1, 0)]), tiles.shape)
-
-    extremes = np.concatenate([raw.extremes for raw in raws])
-    pixels = padded(pixels, np.stack([extremes.min(0), extremes.max(0)], -1))
-    inside = padded(inside, np.array(True))
-    channels = max(raw.channels for raw in raws)
-    if channels < pixels.shape[-1] == 4 and np.ptp(extremes[:, 3].astype(float)):
-        channels = 4
-    units = Units.of(as_batch(pixels[..., :channels]), as_tensor("mask", inside)[None], "relative")
-    posing = replace(posing, channels=channels, units=units)
+    # The mosaic holds the extremes, room for those of the blurred image, and the sample.
+    order = np.concatenate([spots, spots, sampled])
+    pixels, inside = (sampling.mosaic(x[order], tiles.shape) for x in (raw.values, raw.inside))
+    values, mask = as_batch(pixels), as_tensor("mask", inside)[None]
+    channels = max(*channel_counts, telling_channels(values, mask))
+    posing = replace(
+        posing, channels=channels, units=Units.of(values[:, :channels], mask, "relative")
+    )
     problem = posing.problem(pixels, inside)
-    positions = sampling.centres(len(points), tiles.shape).to(problem.like.device)
-    scaled = normalize(problem.like, problem.mask, positions)
+    centres = sampling.centres(len(order), tiles.shape).to(problem.like.device)
+    scaled = normalize(problem.like, problem.mask, centres[:, 2 * len(spots) :])
     blurring = Blurring(posing, scaled.low, scaled.span, blur_taps(problem, scaled))
 
-    located = [None if raw is None else raw.points for raw in visited]
-    pieces = [p for p in tiles.visit(_blurred_patches, blurring, located) if p is not None]
-    blurred = (
-        as_batch(padded(np.concatenate(pieces)[order], np.float32(0))).to(problem.like).contiguous()
-    )
-    centres = first_centres(problem, scaled, blurred, blurring.taps)
-    labels = kernels.nearest(blurred, centres)
+    points = [found and found[0].points for found in visited]
+    again, own = zip(*filter(None, tiles.visit(_blurred_patches, blurring, points)), strict=True)
+    peaks, starts = _joined(own)
+    faint = np.resize(sampling.most_extreme(starts, peaks.points, peaks.values), len(spots))
+    pieces, points = np.concatenate(again)[order], raw.points[order]
+    room = slice(len(spots), 2 * len(spots))
+    pieces[room], points[room] = peaks.values[faint], peaks.points[faint]
+    blurred = as_batch(sampling.mosaic(pieces, tiles.shape)).to(problem.like).contiguous()
+
+    means = first_centres(problem, scaled, blurred, blurring.taps)
+    labels = kernels.nearest(blurred, means)
     findings = None
     if posing.model.fit.weight is None:
         findings = survey(scaled, labels, problem.phases, problem.mask)
-    sampled = ops.take(labels[:, None], positions)[0, 0].cpu().numpy()
-    cells = np.unique(np.concatenate([raw.cells for raw in raws]), axis=0)
-    return Start(blurring, centres, findings), Census(points, sampled, cells)
+    seen = ops.take(labels[:, None], centres)[0, 0].cpu().numpy()
+    census = Census(points, seen, np.unique(np.concatenate(cells), axis=0))
+    return Start(blurring, means, findings), census
+
+
+def _joined(parts: Sequence[_Patches]) -> tuple[_Patches, Array]:
+    """All tiles' patches, and where each tile's begin."""
+    starts = np.cumsum([0, *(len(part.points) for part in parts[:-1])])
+    return _Patches(*map(np.concatenate, zip(*parts, strict=True))), starts
+
+
+def _gather(array: Array, mask: Array | None, window: Window, ranks: Array) -> _Patches:
+    ranks = np.concatenate([sampling.extreme_ranks(array, mask, window), ranks])
+    points = sampling.locate(ranks, mask, window)
+    inside = np.broadcast_to(True, array.shape[:-1]) if mask is None else mask
+    return _Patches(points, *(sampling.patches(x, points, window) for x in (array, inside)))
 
 
 def _raw_patches(
-    pixels: Array, mask: Array | None, window: Window, cell: Sequence[int], chosen: Array
-) -> _Raw | None:
-    inside = np.broadcast_to(True, pixels.shape[:-1]) if mask is None else mask
-    core, values = inside[window.inner], pixels[window.inner]
+    pixels: Array, mask: Array | None, window: Window, cell: Sequence[int], ranks: Array
+) -> tuple[_Patches, int, Array] | None:
+    """A tile's patches, the number of its channels that matter, and its cells."""
+    values = pixels[window.inner]
+    core = np.ones(values.shape[:-1], bool) if mask is None else mask[window.inner]
     if not core.any():
         return None
-    values = values.reshape(-1, values.shape[-1]) if mask is None else values[core]
-    extremes = np.array([(channel.min(), channel.max()) for channel in values.T]).T
-    if not np.isfinite(extremes).all():
+    if values.dtype.kind == "f" and not np.isfinite(values).all(where=core[..., None]):
         raise ValueError(
             f"array holds NaN or infinite values between {window.start} and {window.stop}; "
             "replace them, or leave them out with mask=."
         )
-    channels = telling_channels(as_batch(values), None) if values.shape[1] > 1 else 1
-    occupied = core
+    channels = values.shape[-1]
+    if channels > 1:
+        channels = telling_channels(as_batch(values), as_tensor("mask", core)[None])
     for axis, (start, stop, side) in enumerate(zip(window.start, window.stop, cell, strict=True)):
         edges = np.arange(-(start % side), stop - start, side).clip(min=0)
-        occupied = np.logical_or.reduceat(occupied, edges, axis)
-    cells = np.argwhere(occupied) + np.floor_divide(window.start, cell)
-    points = sampling.locate(chosen, mask, window)
-    around = (sampling.patches(array, points, window) for array in (pixels, inside))
-    return _Raw(points, next(around), next(around), extremes, channels, cells)
+        core = np.logical_or.reduceat(core, edges, axis)
+    cells = np.argwhere(core) + np.floor_divide(window.start, cell)
+    return _gather(pixels, mask, window, ranks), channels, cells
 
 
 def _blurred_patches(
     pixels: Array, mask: Array | None, window: Window, blurring: Blurring, points: Array | None
-) -> Array | None:
-    if points is None or len(points) == 0:
+) -> tuple[Array, _Patches] | None:
+    """The blurred patches around `points`, and those around the blurred tile's own extremes."""
+    if points is None:
         return None
     with blurring.posing.solving():
-        _, blurred = blurring.images(blurring.posing.problem(pixels, mask))
-    return sampling.patches(blurred[0].movedim(0, -1).cpu().numpy(), points, window)
+        _, image = blurring.images(blurring.posing.problem(pixels, mask))
+    blurred = image[0].movedim(0, -1).cpu().numpy()
+    return sampling.patches(blurred, points, window), _gather(blurred, mask, window, np.arange(0))
