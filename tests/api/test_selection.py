@@ -105,7 +105,7 @@ def test_strokes_cut_one_photo_out_of_another(grey, zoom):
     off = abs(np.hypot(y - 128, x - 150) - 115) < 2
     photo = photo.mean(2) if grey else photo
     photo, truth, on, off = (a.repeat(zoom, 0).repeat(zoom, 1) for a in (photo, truth, on, off))
-    assert tsv.metrics.iou(tsv.select(photo, on, off).labels, truth, 1) > (0.85 if grey else 0.97)
+    assert tsv.metrics.iou(tsv.select(photo, on, off).labels, truth, 1) > (0.9 if grey else 0.97)
 
 
 @pytest.mark.parametrize(

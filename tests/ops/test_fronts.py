@@ -11,7 +11,7 @@ from torchseg_var.kernels import bands as fused_bands
 from torchseg_var.kernels import diffusion as fused_diffusion
 from torchseg_var.kernels import edges as fused_edges
 from torchseg_var.kernels import multilevel as fused_multilevel
-from torchseg_var.ops import bands, diffusion, edges, multilevel, polygons
+from torchseg_var.ops import bands, diffusion, edges, multilevel, polygons, resampling
 from torchseg_var.ops.distances import front_distance
 
 GRIDS = [(37, 23), (1, 9), (9, 1)]
@@ -35,9 +35,8 @@ def blobs(grid):
     return u.clamp(0, 1)
 
 
-def band_of(u, home=bands, width=3):
-    index, distance = home.near_front(u > 0.5, width + 2)
-    return bands.link(index, distance <= width, u.shape[2:])
+def band_of(u, home=bands):
+    return home.near_front(u > 0.5, 3)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -52,7 +51,9 @@ def test_corner_wells_match_their_formula():
     corners = rand(2, 5, 2) * torch.tensor([70, 20])
     squares = torch.cdist(torch.ones(71, 21).nonzero().double()[None], corners) ** 2
     expected = (1 - (-squares / 18).exp()).prod(2).view(2, 1, 71, 21)
-    assert_close(polygons.corner_wells(corners, (71, 21), 3.0), expected, atol=1e-7, rtol=0)
+    assert_close(
+        polygons.dig_wells(torch.ones_like(expected), corners, 3.0), expected, atol=1e-7, rtol=0
+    )
 
 
 @pytest.mark.parametrize("home", [diffusion, fused_diffusion], ids=["tensor", "fused"])
@@ -75,6 +76,13 @@ def test_edge_twins(grid):
         assert_close(fused_edges.smooth_length(*given), edges.smooth_length(*given))
 
 
+@pytest.mark.parametrize("factor", [2, 3])
+def test_coarse_cells_hold_means(factor):
+    x = rand(2, 3, 6, 12)
+    expected = torch.nn.functional.avg_pool2d(x, factor)
+    assert_close(resampling.coarsen(x, expected.shape[2:]), expected)
+
+
 @pytest.mark.parametrize("grid", GRIDS)
 def test_band_twins(grid):
     u = blobs(grid)
@@ -83,6 +91,8 @@ def test_band_twins(grid):
     distance = front_distance(u > 0.5, u.dtype).flatten(1)
     assert torch.equal(band.movable.sum(1), (distance <= 3).sum(1))
     listed = u.flatten(1).gather(1, band.index)
+    z = rand(3, 2, listed.shape[1])
+    assert_close(fused_bands.weighted_sums(z, listed), bands.weighted_sums(z, listed))
     psi = bands.lift_band(listed, band.neighbours, 2)
     assert_close(fused_bands.lift_band(listed, band.neighbours, 2), psi)
     dense = bands.lift(u.flatten(1), distance.clamp(max=3)).gather(1, band.index)

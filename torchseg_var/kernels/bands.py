@@ -7,20 +7,32 @@ from torch import Tensor
 from ..ops import bands as ops
 from .runtime import Array, array, empty, inline, kernel, twin
 
+_COLUMN_BITS = 0x5555555555555555
+
 
 @twin(ops.near_front)
-def near_front(inside: Tensor, reach: int) -> tuple[Tensor, Tensor]:
+def near_front(inside: Tensor, width: int) -> ops.Band:
     """`ops.bands.near_front`. Past one scan for the front, it touches only the pixels it lists."""
     size, found = inside[0].numel(), []
-    for sample in array(inside[:, 0]):
+    spread = ops.spread_bits(max(inside.shape[2:]), inside.device).numpy()
+    for sample in array(inside[:, 0]).view(np.uint8):
         distance, queue = np.zeros(size, np.int32), np.empty(size, np.int64)
-        queue = queue[: _grow(sample, reach, distance, queue)]
-        found.append((queue, distance[queue]))
-    shape = (len(inside), max(1, *(len(queue) for queue, _ in found)))
-    indices, distances = np.full(shape, size), np.full(shape, reach + 1)
-    for b, (queue, distance) in enumerate(found):
-        indices[b, : len(queue)], distances[b, : len(queue)] = queue, distance
-    return torch.from_numpy(indices), torch.from_numpy(distances)
+        queue = queue[: _grow(sample, width + 2, distance, queue)]
+        _interleave(queue, inside.shape[3], spread, keys := np.empty_like(queue))
+        found.append((distance, queue, keys))
+    shape = (len(inside), max(1, *(len(queue) for _, queue, _ in found)))
+    index, key, movable = (
+        np.zeros(shape, np.int64),
+        np.full(shape, ops.PADDING),
+        np.zeros(shape, bool),
+    )
+    neighbours = np.tile(np.arange(shape[1], dtype=np.int32), (shape[0], 4, 1))
+    for b, (distance, queue, keys) in enumerate(found):
+        _link(
+            keys.argsort(), queue, keys, distance, inside.shape[3], width,
+            index[b], key[b], neighbours[b], movable[b],
+        )  # fmt: skip
+    return ops.Band(*map(torch.from_numpy, (index, key, neighbours, movable)))
 
 
 @twin(ops.lift_band)
@@ -29,6 +41,25 @@ def lift_band(u: Tensor, neighbours: Tensor, reach: int) -> Tensor:
     psi = empty(u.shape, u.dtype)
     _lift(array(u), array(neighbours), reach, array(psi), np.empty(u.shape[1], np.uint32))
     return psi
+
+
+@twin(ops.weighted_sums)
+def weighted_sums(z: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
+    """`ops.bands.weighted_sums`."""
+    values = array(z)
+    size, total = (np.empty((len(z), n, 1), values.dtype) for n in (1, z.shape[1]))
+    _sum(values, array(members), size, total)
+    return torch.from_numpy(size), torch.from_numpy(total)
+
+
+@kernel
+def _sum(z: Array, members: Array, size: Array, total: Array) -> None:
+    for b in range(len(z)):
+        for c in range(z.shape[1]):
+            weights, values, count, amount = members[b], z[b, c], 0.0, 0.0
+            for i in range(len(values)):
+                count, amount = count + weights[i], amount + weights[i] * values[i]
+            size[b, 0, 0], total[b, c, 0] = count, amount
 
 
 @inline
@@ -43,9 +74,10 @@ def _visit(i: int, value: int, distance: Array, queue: Array, count: int) -> int
 def _grow(inside: Array, reach: int, distance: Array, queue: Array) -> int:
     (height, width), count = inside.shape, 0
     for y in range(height):
-        here, below, crossed = inside[y], inside[min(y + 1, height - 1)], False
+        here, below = inside[y], inside[min(y + 1, height - 1)]
+        first, crossed = here[0], np.uint8(0)
         for x in range(width):
-            crossed |= (here[x] != below[x]) | (here[x] != here[0])
+            crossed = np.uint8(crossed | (here[x] ^ below[x]) | (here[x] ^ first))
         for x in range(width if crossed else 0):
             i = y * width + x
             if here[x] != below[x]:
@@ -55,7 +87,7 @@ def _grow(inside: Array, reach: int, distance: Array, queue: Array) -> int:
     head = 0
     while head < count and distance[queue[head]] < reach:
         i, head = queue[head], head + 1
-        x, farther = i % width, distance[i] + 1
+        x, farther = np.uint32(i) % np.uint32(width), distance[i] + 1
         if i >= width:
             count = _visit(i - width, farther, distance, queue, count)
         if i + width < len(distance):
@@ -65,6 +97,33 @@ def _grow(inside: Array, reach: int, distance: Array, queue: Array) -> int:
         if x + 1 < width:
             count = _visit(i + 1, farther, distance, queue, count)
     return count
+
+
+@kernel
+def _interleave(pixels: Array, columns: int, spread: Array, keys: Array) -> None:
+    for i in range(len(pixels)):
+        row, column = divmod(np.uint32(pixels[i]), np.uint32(columns))
+        keys[i] = 2 * spread[row] + spread[column]
+
+
+@kernel
+def _link(
+    order: Array, pixels: Array, keys: Array, grid: Array, columns: int, width: int,
+    index: Array, key: Array, neighbours: Array, movable: Array,
+) -> None:  # fmt: skip
+    """Fill one sample's band. `grid` comes with distances, and is reused for entries plus one."""
+    for entry in range(len(order)):
+        i = pixels[order[entry]]
+        index[entry], key[entry], movable[entry] = i, keys[order[entry]], grid[i] <= width
+        grid[i] = entry + 1
+    for entry in range(len(order)):
+        i = index[entry]
+        above = grid[i - columns] if i >= columns else 0
+        left = grid[i - 1] if key[entry] & _COLUMN_BITS else 0
+        if above:
+            neighbours[0, entry], neighbours[2, above - 1] = above - 1, entry
+        if left:
+            neighbours[1, entry], neighbours[3, left - 1] = left - 1, entry
 
 
 @kernel

@@ -23,14 +23,15 @@ def relax(
     def relax_samples(first: int, last: int) -> None:
         for b in range(first, last):
             values, lifted, movable, *terms, key = (field[b] for field in fields)
-            runs = np.empty((len(values), 3), np.int64)
+            runs, swept = np.empty((len(values), 3), np.int64), np.empty(len(values), np.int64)
             runs = runs[: _find_blocks(key, lifted, movable, 2 * level, runs)]
             over, price = excesses[b], prices[b]
             for colour in range(4):
                 moves = np.empty((len(runs), 6))
                 count = _propose(
-                    runs, colour, values, lifted, movable, *terms, reach, beta, over, price, moves
-                )
+                    runs, colour, values, lifted, movable, *terms, reach, beta, over, price, moves,
+                    swept,
+                )  # fmt: skip
                 moves = _best_prefix(moves[:count], over, price) if price else moves[:count]
                 over += _apply(moves, values, lifted, movable)
 
@@ -90,6 +91,7 @@ def _force(i: int, u: Array, weight: Array, neighbours: Array, beta: float) -> f
 def _propose(
     runs: Array, colour: int, u: Array, psi: Array, free: Array, fit: Array, weight: Array,
     neighbours: Array, reach: int, beta: float, excess: float, price: float, moves: Array,
+    swept: Array,
 ) -> int:  # fmt: skip
     """Give `moves` a row per block that gains: Δ, its local part, growth, move, start and stop."""
     count = 0
@@ -101,11 +103,16 @@ def _propose(
             if free[i] and 0 <= psi[i] <= 1:
                 force, size = force + fit[i] + _force(i, u, weight, neighbours, beta), size + 1
         full = reach * min(max(-RICHARDSON * (force / size + 2 * price * excess), -1.0), 1.0)
-        best = -LEAST_GAIN
+        best, size = -LEAST_GAIN, 0
+        for i in range(start, stop):  # the shorter moves change only some of what the full one does
+            swept[size] = i
+            size += free[i] & (
+                (psi[i] + full > 0) if u[i] <= 0 else (u[i] < 1) | (psi[i] + full < 1)
+            )
         for share in SHARES:
             move = share * full
             local = growth = 0.0
-            for i in range(start, stop):
+            for i in swept[:size]:
                 step = _moved(i, move, start, stop, u, psi, free) - u[i]
                 if step == 0:
                     continue

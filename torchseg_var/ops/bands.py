@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .distances import front_distance
 
-_LAST = 1 << 62  # the key of padding
+PADDING = 1 << 62  # the key of an entry that stands for no pixel
 
 
 class Band(NamedTuple):
@@ -20,41 +20,37 @@ class Band(NamedTuple):
     movable: Tensor  # (B, n)
 
 
-def near_front(inside: Tensor, reach: int) -> tuple[Tensor, Tensor]:
-    """The pixels of `(B, 1, H, W)` within `reach` of the other side of the set, in any order.
+def whole_grid(grid: Sequence[int], device: torch.device) -> Band:
+    """All pixels, for any batch."""
+    key, index = z_order(torch.arange(grid[0] * grid[1], device=device)[None], grid).sort(dim=1)
+    return _linked(index, key, torch.ones_like(key, dtype=torch.bool), grid)
 
-    Returns their flat positions `(B, n)`, padded with H · W, and their city-block distances. The
-    length n depends on the data, so this reads a value on the host.
+
+def near_front(inside: Tensor, width: int) -> Band:
+    """The pixels within `width` of the other side of the set `(B, 1, H, W)`, which are movable.
+
+    Two more rings hold every pixel that their terms read. The length of the list depends on the
+    data, so this reads a value on the host.
     """
-    distance = front_distance(inside, torch.float32).flatten(1).long()
-    far = distance > min(reach, sum(inside.shape[2:]) - 1)
-    index = far.to(torch.uint8).argsort(dim=1, stable=True)[:, : max(1, int((~far).sum(1).max()))]
-    padding = far.gather(1, index)
-    distance = distance.gather(1, index).masked_fill(padding, reach + 1)
-    return index.masked_fill(padding, far.shape[1]), distance
+    grid, distance = inside.shape[2:], front_distance(inside, torch.float32).flatten(1)
+    listed = distance <= min(width + 2, sum(grid) - 1)
+    key = z_order(torch.arange(distance.shape[1], device=inside.device), grid)
+    count = max(1, int(listed.sum(1).max()))
+    key, index = torch.where(listed, key, PADDING).topk(count, largest=False)
+    real = key != PADDING
+    return _linked(index * real, key, real & (distance.gather(1, index) <= width), grid)
 
 
-def link(index: Tensor, movable: Tensor, grid: Sequence[int]) -> Band:
-    """Sort the pixels at `index` `(B, n)`, padded with H · W, and find their neighbours."""
-    (height, width), count = grid, index.shape[1]
-    size, spread = height * width, _spread_bits(max(grid) + 1, index.device)
-    key = torch.where(index < size, 2 * spread[index // width] + spread[index % width], _LAST)
-    key, order = key.sort(dim=1)
-    index, movable = index.gather(1, order), movable.gather(1, order)
+def z_order(index: Tensor, grid: Sequence[int]) -> Tensor:
+    """The keys of flat positions."""
+    spread = spread_bits(max(grid), index.device)
+    return 2 * spread[index // grid[1]] + spread[index % grid[1]]
 
-    # Only the listed slots are written. Whatever the others hold fails the comparison below.
-    itself = torch.arange(count, dtype=torch.int32, device=index.device).expand_as(index)
-    slots = itself.new_empty(len(index), size + 1).scatter_(1, index, itself)
-    column, real, neighbours = index % width, index < size, []
-    for offset, exists in (
-        (-width, index >= width), (-1, column > 0),
-        (width, index < size - width), (1, column < width - 1),
-    ):  # fmt: skip
-        wanted = (index + offset).clamp(0, size)
-        entry = slots.gather(1, wanted).clamp(0, count - 1)
-        found = real & exists & (index.gather(1, entry) == wanted)
-        neighbours.append(torch.where(found, entry, itself))
-    return Band(index.clamp(max=size - 1), key, torch.stack(neighbours, 1), movable)
+
+def spread_bits(count: int, device: torch.device) -> Tensor:
+    """The numbers below `count`, with a zero put before each of their bits."""
+    bits = torch.arange(count.bit_length(), device=device)
+    return ((torch.arange(count, device=device)[:, None] >> bits & 1) << 2 * bits).sum(1)
 
 
 def lift(u: Tensor, distance: Tensor) -> Tensor:
@@ -73,7 +69,24 @@ def lift_band(u: Tensor, neighbours: Tensor, reach: int) -> Tensor:
     return lift(u, distance)
 
 
-def _spread_bits(count: int, device: torch.device) -> Tensor:
-    """The numbers below `count`, with a zero put before each of their bits."""
-    bits = torch.arange(count.bit_length(), device=device)
-    return ((torch.arange(count, device=device)[:, None] >> bits & 1) << 2 * bits).sum(1)
+def weighted_sums(z: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
+    """The sums of `members` `(B, n)` and of `members` times `z` `(B, C, n)`, keeping three axes."""
+    members = members.unsqueeze(1)
+    return members.sum(2, keepdim=True), (z * members).sum(2, keepdim=True)
+
+
+def _linked(index: Tensor, key: Tensor, movable: Tensor, grid: Sequence[int]) -> Band:
+    (height, width), real = grid, key != PADDING
+    itself = torch.arange(index.shape[1], dtype=torch.int32, device=index.device).expand_as(index)
+    # Each pixel's entry, on a grid with a margin of one. Padding writes to an unread corner.
+    place = (index + 2 * (index // width) + width + 3) * real
+    entries = itself.new_full((len(index), (height + 2) * (width + 2)), -1).scatter_(
+        1, place, itself
+    )
+    found = torch.stack(
+        [entries.gather(1, (place + step).clamp(min=0)) for step in (-width - 2, -1, width + 2, 1)],
+        1,
+    )
+    return Band(
+        index, key, torch.where(real[:, None] & (found >= 0), found, itself[:, None]), movable
+    )

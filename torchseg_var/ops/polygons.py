@@ -24,12 +24,12 @@ def fill_polygon(corners: Tensor, grid: Sequence[int]) -> Tensor:
     return (flips[:, None, :, :width].cumsum(3, dtype=torch.uint8) & 1).bool()
 
 
-def corner_wells(corners: Tensor, grid: Sequence[int], width: float) -> Tensor:
-    """Π (1 − exp(−r² / 2 width²)) over the distances r to the corners, `(B, 1, H, W)`.
+def dig_wells(g: Tensor, corners: Tensor, width: float) -> Tensor:
+    """Multiply `g` `(B, 1, H, W)`, in place, by 1 − exp(−r² / 2 width²) around each corner.
 
     Each factor is taken as 1 beyond six widths, where it differs by 10⁻⁸.
     """
-    bells, places = [], []
+    bells, places, grid = [], [], g.shape[2:]
     for axis, size in enumerate(grid):
         centre, count = corners[:, :, axis, None], min(size, 2 * int(6 * width) + 3)
         first = (centre.long() - count // 2).clamp(0, size - count)
@@ -37,5 +37,4 @@ def corner_wells(corners: Tensor, grid: Sequence[int], width: float) -> Tensor:
         bells.append(((places[-1] - centre) ** 2 / (-2 * width**2)).exp())
     factors = 1 - bells[0].unsqueeze(3) * bells[1].unsqueeze(2)
     index = places[0].unsqueeze(3) * grid[1] + places[1].unsqueeze(2)
-    wells = corners.new_ones(len(corners), grid[0] * grid[1])
-    return wells.scatter_reduce_(1, index.flatten(1), factors.flatten(1), "prod").view(-1, 1, *grid)
+    return g.flatten(1).scatter_reduce_(1, index.flatten(1), factors.flatten(1), "prod").view_as(g)

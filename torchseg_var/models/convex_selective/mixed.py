@@ -65,9 +65,12 @@ def mixed_terms(
 
     `opinion`, a further cost, and `selectivity` only steer the coarse cut; the caller applies them.
     """
-    problem, grid = problem._replace(image=_features(problem)), seeds.shape[2:]
+    grid = seeds.shape[2:]
     extent = [n * h for n, h in zip(grid, problem.spacing or [1.0] * len(grid), strict=True)]
-    coarse = _coarsened(problem, seeds, extent)
+    cell = math.prod(extent) ** (1 / len(grid)) / _COARSE_SIDE[len(grid)]
+    cells = [max(1, min(n, round(side / cell))) for n, side in zip(grid, extent, strict=True)]
+    problem = problem._replace(image=_features(problem, cells))
+    coarse = _coarsened(problem, seeds, cells, extent)
     changes = _colour_changes(coarse.problem)
     penalty = leaning(_distances(coarse, changes, extent)) * (_LEANING / _PRICE)
     with torch.no_grad():
@@ -104,18 +107,19 @@ def _refit(coarse: Coarse, cut: Tensor, prior: Tensor, changes: Tensor) -> Tenso
     return attached(cut, coarse.seeds) if problem.solving else cut
 
 
-def _features(problem: Problem) -> Tensor:
-    """The normalised image, with hue stressed: shading changes brightness, but hardly hue."""
+def _features(problem: Problem, cells: list[int]) -> Tensor:
+    """The normalised image. RGB has its hue stressed, which shading spares; grey gains texture."""
     image = normalize(problem.like, problem.mask).image
-    if image.shape[1] != 3:
+    if image.shape[1] == 3:
+        return torch.lerp(image.mean(1, keepdim=True), image, _HUE)
+    if image.shape[1] > 1:
         return image
-    return torch.lerp(image.mean(1, keepdim=True), image, _HUE)
+    squares = coarsen(_squares(problem._replace(image=image)).sum(2), cells)
+    texture = (kernels.separable_filter(squares, ops.gaussian_taps(squares, 1.0)) + 1e-6).sqrt()
+    return torch.cat([image, refine(texture, image.shape[2:])], 1)
 
 
-def _coarsened(problem: Problem, seeds: Tensor, extent: list[float]) -> Coarse:
-    cell = math.prod(extent) ** (1 / problem.ndim) / _COARSE_SIDE[problem.ndim]
-    sizes = zip(seeds.shape[2:], extent, strict=True)
-    grid = [max(1, min(size, round(side / cell))) for size, side in sizes]
+def _coarsened(problem: Problem, seeds: Tensor, grid: list[int], extent: list[float]) -> Coarse:
     lengths = [side / size for side, size in zip(extent, grid, strict=True)]
     image, mask = coarsen(problem.inside(problem.like), grid), problem.mask
     smoothness = coarsen(problem.smoothness, grid)
@@ -132,10 +136,14 @@ def _coarsened(problem: Problem, seeds: Tensor, extent: list[float]) -> Coarse:
     return Coarse(coarse, seeds, palette, palette.bins(image))
 
 
+def _squares(problem: Problem) -> Tensor:
+    edges = ops.edge_weights(problem.like, problem.spacing, problem.mask)
+    return squared_differences(problem.like) * edges**2
+
+
 def _colour_changes(problem: Problem) -> Tensor:
     """Per edge, the squared change of colour over its mean, `(B, 1, d, *S)`."""
-    edges = ops.edge_weights(problem.like, problem.spacing, problem.mask)
-    squares = squared_differences(problem.like) * edges**2
+    squares = _squares(problem)
     typical = ops.masked_mean(squares[:, 0], problem.mask).mean(1, keepdim=True)
     return squares / (typical.unsqueeze(1) + 1e-8)
 

@@ -25,7 +25,7 @@ def aos_step(data: Data, u: Tensor) -> Tensor:
     if data.stiffness is not None:
         force = force + 2 * data.stiffness * (inside.size[:, 0] - data.area)
 
-    rate = (phi * phi).add_(1).reciprocal() * (2 * TAU / math.pi)  # 2τδ(φ)
+    rate = (phi * phi).add_(1).reciprocal_() * (2 * TAU / math.pi)  # 2τδ(φ)
     slope = torch.full_like(phi, 0.01)
     for axis in (axis for axis in (2, 3) if phi.shape[axis] > 1):
         (central,) = torch.gradient(phi, dim=axis)

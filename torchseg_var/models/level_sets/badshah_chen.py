@@ -5,7 +5,7 @@ from typing import Any, Self
 from torch import Tensor
 
 from ...core import check_number
-from ...ops.polygons import corner_wells
+from ...ops.polygons import dig_wells
 from .base import MU, SelectiveLevelSet, SolverName
 
 
@@ -53,4 +53,4 @@ class BadshahChen(SelectiveLevelSet):
         return cls._as_published(solver, mu, eta, beta, gamma, alpha, t, **options)
 
     def attract(self, g: Tensor, polygon: Tensor) -> Tensor:
-        return g * corner_wells(polygon, g.shape[2:], self.corner_reach)
+        return dig_wells(g, polygon, self.corner_reach)

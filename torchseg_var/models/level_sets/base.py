@@ -13,17 +13,19 @@ from ...core.driver import converge
 from ...kernels.distances import front_distance
 from ...kernels.edges import smooth_length, squared_differences
 from ...kernels.labels import likeliest
+from ...ops.bands import whole_grid
 from ...ops.labels import both_phases
 from ...ops.polygons import fill_polygon
 from ...ops.resampling import coarsen
 from .aos import aos_step, level_set
 from .energy import Data, Region, fit_energy
-from .multilevel import band_around, cycle, whole_grid
+from .multilevel import band_around, cycle
 
 SolverName = Literal["aos", "pyramid", "multilevel", "band"]
 
 MU = 2.0  # the weight of the length at a smoothness of 1
 _COARSEST = 128  # the shorter side at which a pyramid ends
+_ROUGH = 10  # the factor on the tolerance for a grid that only gives the next its start
 _SMALLEST = 200  # the pixels that a polygon must keep on a grid for the solution there to count
 
 
@@ -114,7 +116,7 @@ class SelectiveLevelSet(Model[Data, State]):
         return model
 
     def attract(self, g: Tensor, polygon: Tensor) -> Tensor:
-        """G, from the edge indicator g and the corners."""
+        """G, from a multiple of the edge indicator g, which it may overwrite, and the corners."""
         return g
 
     def stiffness(self, area: Tensor) -> Tensor | None:
@@ -137,19 +139,18 @@ class SelectiveLevelSet(Model[Data, State]):
         assert problem.polygon is not None
         image, corners, grid = problem.like, problem.polygon.detach(), problem.like.shape[2:]
         polygon = fill_polygon(corners, grid).to(image.dtype)
-        centred = image - ops.masked_mean(image)
-        blurred = kernels.separable_filter(centred, ops.gaussian_taps(image, 1.0))
-        contrast = self._contrast(centred, blurred, polygon)
-
+        mean = ops.masked_mean(image)
+        blurred = kernels.separable_filter(image, ops.gaussian_taps(image, 1.0))
+        contrast = self._contrast(image, mean, blurred, polygon)
         rows, columns = squared_differences(blurred).unbind(2)
-        g = (rows + columns).mul_(self.edges / contrast**2).add_(1).reciprocal()
-        g = self.attract(g, corners)
+        roughness = (rows + columns).mul_(self.edges / contrast**2).add_(1)  # 1 / g
         area = polygon.flatten(1).sum(1, keepdim=True).clamp(min=1)
         listed = not self.flows and not (self.solver == "band" and problem.solving)
         return Data(
-            problem, (centred / contrast).flatten(2),
+            problem, (image - mean).div_(contrast).flatten(2),
             None if problem.logits is None else -problem.logits.diff(dim=1).flatten(2),
-            g * (MU * problem.smoothness), self.balloon * g if self.balloon else None,
+            self.attract(MU * problem.smoothness / roughness, corners),
+            self.attract(self.balloon / roughness, corners) if self.balloon else None,
             polygon, area, self.stiffness(area), whole_grid(grid, image.device) if listed else None,
         )  # fmt: skip
 
@@ -161,7 +162,8 @@ class SelectiveLevelSet(Model[Data, State]):
             return State(data.polygon.clone())
         coarse = self.prepare(_halved(problem))
         u = F.interpolate(self._descend(coarse), grid, mode="nearest-exact")
-        return State(torch.where(ops.unsqueeze_like(coarse.area >= _SMALLEST, u), u, data.polygon))
+        lost = ops.unsqueeze_like(coarse.area < _SMALLEST, u)
+        return State(u.lerp_(data.polygon, lost.to(u.dtype)))
 
     def step(self, data: Data, state: State) -> State:
         if self.flows:
@@ -196,7 +198,7 @@ class SelectiveLevelSet(Model[Data, State]):
         half = level_set(state.u) / 2
         return torch.cat([-half, half], 1)
 
-    def _contrast(self, image: Tensor, blurred: Tensor, polygon: Tensor) -> Tensor:
+    def _contrast(self, image: Tensor, mean: Tensor, blurred: Tensor, polygon: Tensor) -> Tensor:
         """How far the object is from its background, `(B, 1, 1, 1)`: the unit of all weights."""
         z = image.flatten(2)
         inside = Region.of(z, polygon.flatten(1))
@@ -207,7 +209,8 @@ class SelectiveLevelSet(Model[Data, State]):
             gaps = ((blurred.flatten(2) - inside.mean) ** 2).sum(1) * ring.flatten(1)
             square = (gaps * gaps).sum(1) / gaps.sum(1).clamp(min=1e-30)
         else:
-            square = ((inside.mean - Region.whole(z).less(inside).mean) ** 2).sum((1, 2))
+            outside = (z.shape[2] - inside.size).clamp(min=1) / z.shape[2]
+            square = (((inside.mean - mean.flatten(2)) / outside) ** 2).sum((1, 2))
         _, span = ops.robust_range(image, ops.sample_positions(image))
         return ops.unsqueeze_like(square, span).maximum((0.02 * span) ** 2).sqrt()
 
@@ -218,7 +221,7 @@ class SelectiveLevelSet(Model[Data, State]):
         rule, tol = self._stopping("labels", 2)
         return converge(
             self, data, data.polygon, rule=rule, finish=lambda _, state: state.u,
-            preview=self.probs, tol=tol, max_steps=self.max_steps, callback=None,
+            preview=self.probs, tol=_ROUGH * tol, max_steps=self.max_steps, callback=None,
         ).output  # fmt: skip
 
 

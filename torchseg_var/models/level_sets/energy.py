@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...core import Problem
+from ...kernels.bands import weighted_sums
 from ...ops.bands import Band
 
 
@@ -33,8 +34,7 @@ class Region(NamedTuple):
     @classmethod
     def of(cls, z: Tensor, members: Tensor) -> Self:
         """Sum `z` `(B, C, n)` under weights `(B, n)`."""
-        members = members.unsqueeze(2)
-        return cls(members.sum(1, keepdim=True), z @ members)
+        return cls(*weighted_sums(z, members))
 
     @classmethod
     def whole(cls, z: Tensor) -> Self:

@@ -1,7 +1,5 @@
 """The multilevel cycle, on all pixels or on a band around the front."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
@@ -9,22 +7,15 @@ from ... import ops
 from ...kernels.bands import lift_band, near_front
 from ...kernels.distances import front_distance
 from ...kernels.multilevel import relax
-from ...ops.bands import Band, link
+from ...ops.bands import PADDING, Band
 from .energy import Data, Region, fit_force
-
-
-def whole_grid(grid: Sequence[int], device: torch.device) -> Band:
-    """All pixels, for any batch."""
-    index = torch.arange(grid[0] * grid[1], device=device)[None]
-    return link(index, torch.ones_like(index, dtype=torch.bool), grid)
 
 
 def band_around(data: Data, u: Tensor, width: int | None) -> Band:
     """The pixels that a cycle visits, of which those within `width` of the front may change."""
-    if data.grid is None:  # two more rings hold every pixel that the changed terms read
+    if data.grid is None:
         assert width is not None
-        index, distance = near_front(u > 0.5, width + 2)
-        return link(index, distance <= width, u.shape[2:])
+        return near_front(u > 0.5, width)
     band = Band(*(x.expand(len(u), *x.shape[1:]) for x in data.grid))
     if width is None:
         return band
@@ -58,5 +49,6 @@ def cycle(
 
     if data.grid is not None:
         return flat.scatter(1, band.index, v).view_as(u)
-    samples, entries = band.movable.nonzero(as_tuple=True)
-    return flat.index_put_((samples, band.index[samples, entries]), v[samples, entries]).view_as(u)
+    real = band.key != PADDING  # padding repeats the first entry
+    index, v = (torch.where(real, x, x[:, :1]) for x in (band.index, v))
+    return flat.scatter_(1, index, v).view_as(u)
