@@ -53,7 +53,7 @@ def test_primal_dual(grid, batch, isotropic, constraint, phases, field):
 def test_line_search(grid):
     u = rand(2, 1, *grid, dtype=torch.float64)
     cost, weight = 4 * rand(*u.shape, seed=1).double() - 2, ops.edge_weights(u)
-    args = (u, cost, weight, torch.tensor([0.0, 0.5], dtype=u.dtype), 60)
+    args = (u, cost, weight, torch.tensor([0.0, 0.5], dtype=u.dtype), 60, 1e-6)
     assert_close(kernels.primal_dual_search(*args), ops.primal_dual_search(*args))
 
 

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..ops.primal_dual import BACKTRACK, FIRST_STEP, INNER_TOLERANCE, SLACK
+from ..ops.primal_dual import BACKTRACK, FIRST_STEP, LONGEST_STEP, SLACK
 from .runtime import Array, array, inline, kernel, run, split, twin, volume, weight_rows
 
 
 @twin(ops.primal_dual_search)
 def primal_dual_search(
-    u: Tensor, cost: Tensor, weight: Tensor, quadratic: Tensor, iterations: int
+    u: Tensor, cost: Tensor, weight: Tensor, quadratic: Tensor, iterations: int, tol: float
 ) -> Tensor:
     """`ops.primal_dual_search`."""
     ndim, result = u.ndim - 2, u.clone(memory_format=torch.contiguous_format)
@@ -30,7 +30,7 @@ def primal_dual_search(
                 old, new = p[i % 2], p[1 - i % 2]
                 damping = number(1 / (1 + tau * float(quadratics[b])))
                 moved, size = _descend(us[b, 0], move, old, costs[b, 0], number(tau), damping)
-                trial = tau * math.sqrt(1 + theta)
+                trial = min(tau * math.sqrt(1 + theta), LONGEST_STEP)
                 while True:
                     theta = trial / tau
                     pulled, changed = _ascend(
@@ -40,7 +40,7 @@ def primal_dual_search(
                         break
                     trial *= BACKTRACK
                 tau = trial
-                if moved <= INNER_TOLERANCE**2 * size and i >= 2:
+                if moved < tol**2 * size and i >= 2:
                     break
 
     run(search, split(len(u), u.numel() * iterations))

@@ -47,14 +47,11 @@ class Histogram(Fit):
     def forward(
         self, image: Tensor, probs: Tensor, mask: Tensor | None, survey: Survey | None
     ) -> Tensor:
-        return self.priced(image, self.estimate(image, probs, mask), probs.shape[1] == 1, survey)
-
-    def priced(self, image: Tensor, counts: Tensor, signed: bool, survey: Survey | None) -> Tensor:
-        """What `forward` gives for these counts; if `signed`, as one channel for two phases."""
+        counts = self.estimate(image, probs, mask)
         if survey is None:
             return self.weight * self.cost(image, counts)
         table = self.table(counts) / ops.unsqueeze_like(survey.price, counts)
-        return look_up(image, table.diff(dim=1) if signed else table, SPAN, survey.cap)
+        return look_up(image, table.diff(dim=1) if probs.shape[1] == 1 else table, SPAN, survey.cap)
 
 
 class Adaptive(Histogram):

@@ -16,13 +16,12 @@ from ...core import Model, Problem, Restoration, Weight, check_choice, check_cou
 from ...core.driver import Rule
 from ...core.start import initial_labels, normalize
 from ...kernels.labels import expected_cost
-from ...kernels.variation import total_variation
 from ...ops.labels import both_phases
 from ...terms import AITV, Adaptive, Fit, Regularizer, SquaredError
 from ...terms.regularizers import Grid
 from ...terms.survey import Survey, survey
+from .published import PROXIMAL, relative_error, search
 
-_PROXIMAL = 1e-8  # the paper's c
 _DUAL_LEAD = 3.0  # with equal steps u rings under weak data, and the labels never settle
 
 
@@ -215,13 +214,10 @@ class RegionModel(Model[Data, State]):
         grid = self._grid(data)
         force, weight = self.regularizer.convexify(block.u, cost, grid)
         if self.published:  # (3.10): a proximal term, and a dual that starts afresh
-            force, quadratic = force - 2 * _PROXIMAL * block.u, quadratic + 2 * _PROXIMAL
+            force, quadratic = force - 2 * PROXIMAL * block.u, quadratic + 2 * PROXIMAL
             if data.problem.solving:
-                quadratic = data.tau.new_ones(1) * quadratic
-                u = kernels.primal_dual_search(block.u, force, weight, quadratic, self.iterations)
-                # The search can stop early, on a collapsed step; only a descent is taken.
-                before, after = (_convex_model(x, force, weight, quadratic) for x in (block.u, u))
-                return block._replace(u=torch.where(after <= before, u, block.u)), force
+                terms = (force, weight, data.tau.new_ones(1) * quadratic)
+                return block._replace(u=search(block.u, *terms, self.iterations)), force
             block = ops.Saddle.at(block.u)
         block = kernels.primal_dual(
             block, force, weight, data.tau, self.iterations, isotropic=self.regularizer.isotropic,
@@ -260,10 +256,6 @@ class RegionModel(Model[Data, State]):
         return self.fit.restoration(problem.image, data.image, weights)
 
     def paper_rule(self) -> Rule:
-        def relative_error(before: Tensor, after: Tensor) -> Tensor:  # (6.4), worst over u_k
-            size = torch.maximum(before.norm(dim=2), after.norm(dim=2)).clamp(min=1e-16)
-            return ((after - before).norm(dim=2) / size).amax(1)
-
         return Rule(lambda data, state, energy: joined(state).flatten(2).clone(), relative_error)
 
     def _grid(self, data: Data) -> Grid:
@@ -271,28 +263,10 @@ class RegionModel(Model[Data, State]):
         return Grid(data.weight, self.boundary, stencil)
 
 
-def _convex_model(u: Tensor, force: Tensor, weight: Tensor, quadratic: Tensor) -> Tensor:
-    """The value of (3.10) for each sample, shaped to broadcast against u."""
-    fit = (u * (force + quadratic / 2 * u)).flatten(1).sum(1)
-    return ops.unsqueeze_like(fit + total_variation(u, weight, "periodic")[0], u)
-
-
 def joined(state: State) -> Tensor:
     """The whole of u."""
     parts = [block.u for block in state.blocks]
     return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
-
-
-def disc(like: Tensor, radius: float, shift: tuple[float, float] = (0.0, 0.0)) -> Tensor:
-    """The indicator `(B, 1, *S)` of a central ball, moved by `shift` along the last two axes.
-
-    It shrinks, if need be, to a third of the longest side.
-    """
-    scale, square = min(1.0, max(like.shape[2:]) / 3 / radius), like.new_zeros(len(like), 1)
-    for size, offset in zip(like.shape[2:], (0.0, *shift)[4 - like.ndim + 1 :], strict=True):
-        axis = torch.arange(size, dtype=like.dtype, device=like.device)
-        square = square.unsqueeze(-1) + (axis - max(size // 2 - 1, 0) - scale * offset) ** 2
-    return (square <= (scale * radius) ** 2).to(like.dtype)
 
 
 def _check_term(name: str, term: Any, kind: type) -> Any:

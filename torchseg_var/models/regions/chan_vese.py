@@ -9,7 +9,8 @@ from torch import Tensor
 from ...core import Problem, check_number
 from ...kernels.labels import likeliest
 from ...ops.labels import both_phases
-from .base import Data, RegionModel, State, disc, joined
+from .base import Data, RegionModel, State, joined
+from .published import disc
 
 
 class ChanVese(RegionModel):
@@ -40,10 +41,12 @@ class ChanVese(RegionModel):
             alpha: The weight α of the isotropic term.
             phases: As for the plain constructor.
             radius: That of the central discs from which it starts.
-            max_steps: The most outer iterations; `iterations=300` bounds the inner ones.
+            max_steps: The most outer iterations. `iterations` bounds the inner ones: by default
+                300 for two phases, else 1000.
             **options: Further arguments of the plain constructor.
         """
-        tol = 1e-6 if phases in (None, 2) else 1e-4
+        tol, iterations = (1e-6, 300) if phases in (None, 2) else (1e-4, 1000)
+        options.setdefault("iterations", iterations)
         model = cls._as_published(lam, alpha, tol, max_steps, phases=phases, **options)
         model.radius = check_number("radius", radius, strict=True)
         return model

@@ -2,12 +2,13 @@
 
 from typing import Any, Self
 
-import torch
 from torch import Tensor
 
 from ...core import Problem, Weight
+from ...core.start import initial_labels, normalize
 from ...ops.labels import both_phases
-from .base import Data, RegionModel, State, disc, joined
+from .base import Data, RegionModel, State, joined
+from .published import disc
 
 
 class FuzzyRegions(RegionModel):
@@ -77,12 +78,11 @@ class FuzzyRegions(RegionModel):
         return u
 
     def published_start(self, problem: Problem) -> Tensor:
-        like = problem.like
         if problem.phases == 2:
-            return both_phases(disc(like, 10.0))
-        seeded = torch.Generator().manual_seed(0)
-        u = torch.rand(1, problem.phases, *like.shape[2:], generator=seeded, device="cpu").to(like)
-        return (u / u.sum(1, keepdim=True)).expand(len(like), *u.shape[1:])
+            return both_phases(disc(problem.like, 10.0))
+        # The paper draws these at random, and its results vary by 0.5 dB with the draw.
+        labels = initial_labels(problem, normalize(problem.like, problem.mask))
+        return self.encode_labels(labels, problem)
 
     def probs(self, data: Data, state: State) -> Tensor:
         u = joined(state)
