@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from .. import ops
 from ..core import Model, Problem, Restoration, Smoother, Weight, check_choice
 from ..core.driver import Rule
-from ..core.start import MARGIN
+from ..core.start import MARGIN, normalize
 from ..kernels.labels import likeliest
 from ..ops.fuzzy import squared_distances
 from ..ops.labels import expected_cost
@@ -128,8 +128,7 @@ class TwoStage(Model[Data, Any]):
             image, solving=problem.solving, mask=None if mask is None else mask[:, 0],
             spacing=problem.spacing, smoothness=problem.smoothness * self.smoother.smoothness,
         )  # fmt: skip
-        positions = ops.sample_positions(image, mask)
-        low, span = ops.robust_range(image, positions)
+        _, low, span, _, positions = normalize(image, mask)
         return Data(problem, self.smoother.prepare(first), low, span, positions)
 
     def init(self, data: Data) -> Any:

@@ -29,7 +29,8 @@ class Reading(NamedTuple):
     @property
     def chance(self) -> Tensor:
         """About what a jump gains by fitting noise; less in heavy noise, so that true ones stay."""
-        return self.channels**0.5 * self.noise**2 / (1 + 1 / (6 * self.clarity))
+        murk = (self.channels**0.5 / (6 * self.clarity)).clamp(max=1.2)
+        return self.channels**0.75 * self.noise**2 / (1 + murk)
 
 
 class Data(NamedTuple):

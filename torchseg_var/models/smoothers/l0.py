@@ -48,7 +48,7 @@ class L0Smoother(Denoiser[State]):
         return cls(from_lambda(lam), **options)
 
     def suggest(self, reading: Reading) -> Tensor:
-        return 1.1 * reading.chance
+        return reading.chance
 
     def constants(self, data: Data) -> Tensor:
         return ops.laplacian_spectrum(data.image, data.problem.spacing)

@@ -58,7 +58,7 @@ class MumfordShahSmoother(Denoiser[State]):
         return cls(from_lambda(lam), jump=jump, **options)
 
     def suggest(self, reading: Reading) -> Tensor:
-        return 2.8 * reading.chance
+        return 3.6 * reading.chance
 
     def init(self, data: Data) -> State:
         f = data.image

@@ -62,7 +62,7 @@ class PottsSmoother(Denoiser[State]):
         return cls(from_lambda(lam), **options)
 
     def suggest(self, reading: Reading) -> Tensor:
-        return 2.8 * reading.chance
+        return 3.6 * reading.chance
 
     def constants(self, data: Data) -> tuple[Direction, ...]:
         problem, directions = data.problem, []

@@ -17,6 +17,7 @@ from .base import Data, Denoiser
 Solver = Literal["primal_dual", "chambolle", "splitting"]
 _ROUND = 10  # the primal-dual iterations in a step
 _HASTE = 0.2  # how fast their step falls; this needs the fewest to close the duality gap
+_SHORTEST = 0.005  # where it stops falling, so that the steps have a fixed point to differentiate
 
 
 class State(NamedTuple):
@@ -104,7 +105,7 @@ class ROF(Denoiser[State]):
                 ops.Saddle(u, ahead, p), *data.constants, tau, _ROUND, isotropic=True,
                 constraint="none", quadratic=1.0,
             )  # fmt: skip
-            tau = tau / (1 + _HASTE * _ROUND * tau)
+            tau = (tau / (1 + _HASTE * _ROUND * tau)).clamp(min=_SHORTEST)
         elif self.solver == "chambolle":  # (6.6)
             ascent = Ascent("chambolle", tau, data.strength)
             p, u = ascend(p, u, data.edges, ascent, data.image, iterations)

@@ -1,0 +1,139 @@
+"""The three Allen-Cahn solvers by start, coupling and step size; and ROF beside scikit-image."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from skimage.data import camera
+from skimage.restoration import denoise_tv_chambolle
+
+import torchseg_var as tsv
+
+from .common import Array, batch, parse, parser, table, timed
+
+SOLVERS = ("chambolle", "splitting", "primal")
+CLEAN, TRUTH = tsv.scenes.shapes()
+IMAGE = batch(tsv.noise.gaussian(CLEAN, 0.2, seed=0))
+GOAL, LIMIT = 0.97, 1500
+
+
+def box(first: int, last: int) -> torch.Tensor:
+    inside = torch.zeros(1, 128, 128)
+    inside[:, first:last, first:last] = 1
+    return tsv.ops.one_hot(inside, 2, torch.float32)
+
+
+def race(init: torch.Tensor | None, *, clock: bool = False, **options: Any) -> str:
+    """The steps to reach the goal, with their time if asked; else the IoU at the limit."""
+    model = tsv.AllenCahn(fidelity=20.0, **options)
+    with torch.no_grad():
+        data = model.prepare(model.pose(IMAGE, init=init))
+        state = model.init(data)
+        for step in range(1, LIMIT + 1):  # noqa: B007
+            state = model.step(data, state)
+            found = state.phi[0, 0].numpy() > 0
+            score = max((mask & TRUTH).sum() / (mask | TRUTH).sum() for mask in (found, ~found))
+            if score >= GOAL or not state.phi.isfinite().all():
+                break
+    if score < GOAL:
+        return f"no ({score:.2f})" if state.phi.isfinite().all() else "diverges"
+    if not clock:
+        return str(step)
+    model.steps = step
+    return f"{step} ({1e3 * timed(lambda: model(IMAGE, init=init), 5)[1]:.0f} ms)"
+
+
+def solvers() -> None:
+    starts = {"k-means": None, "central box": box(32, 96), "corner": box(2, 10)}
+    title = f"Steps to IoU {GOAL}, or the IoU after {LIMIT}"
+    rows = ([s, *(race(init, solver=s, clock=True) for init in starts.values())] for s in SOLVERS)
+    table(f"{title}: by start", ["solver", *starts], rows)
+    couplings = (1.01, 1.1, 2, 10, 100, 1e4)
+    rows = ([s, *(race(box(32, 96), solver=s, coupling=r) for r in couplings)] for s in SOLVERS)
+    table(f"{title}: by r, from the central box", ["solver", *map(str, couplings)], rows)
+    sizes = (0.01, 0.03, 0.125, 0.25, 0.5, 1.0)
+    rows = ([s, *(race(box(32, 96), solver=s, step_size=t) for t in sizes)] for s in SOLVERS)
+    table(f"{title}: by step size, from the central box", ["solver", *map(str, sizes)], rows)
+
+
+def untuned() -> None:
+    scenes = {f"shapes {std}": (CLEAN, TRUTH, std) for std in (0, 0.1, 0.2, 0.3, 0.5)}
+    scenes["contrast 0.1, 0.05"] = (*tsv.scenes.shapes(low=0.45, high=0.55), 0.05)
+    scenes["shell 0.3"] = (*tsv.scenes.shell(), 0.3)
+
+    def score(model: tsv.AllenCahn, clean: Array, truth: Array, std: float) -> float:
+        images = (batch(tsv.noise.gaussian(clean, std, seed=seed)) for seed in range(3))
+        return np.mean([tsv.metrics.iou(model.solve(x).labels[0], truth) for x in images])
+
+    models = {solver: tsv.AllenCahn(solver=solver) for solver in SOLVERS}
+    models[".paper()"] = tsv.AllenCahn.paper()
+    rows = ([name, *(score(m, *scene) for scene in scenes.values())] for name, m in models.items())
+    table("IoU without tuning, by scene and noise; three seeds", ["solver", *scenes], rows)
+
+
+def rof_energy(u: Any, f: Array, weight: float) -> float:
+    u = np.asarray(u, float).reshape(f.shape)
+    slopes = [np.diff(u, axis=axis, append=u.take([-1], axis)) for axis in (0, 1)]
+    return np.hypot(*slopes).sum() + ((u - f) ** 2).sum() / (2 * weight)
+
+
+def rof_speed(noisy: Array, weight: float = 0.1) -> Iterator[list[Any]]:
+    """Each of our solvers, with the fewest steps that reach scikit-image's energy."""
+    image = batch(noisy)
+    for name, options in {"defaults": {}, "200 iterations": {"eps": 0.0}}.items():
+        theirs, slow = timed(lambda o=options: denoise_tv_chambolle(noisy, weight, **o), 3)
+        goal = rof_energy(theirs, noisy, weight)
+        row: list[Any] = [name, f"{1e3 * slow:.0f}"]
+        for solver in ("primal_dual", "chambolle"):
+            model = tsv.ROF(weight, solver=solver, steps=0)
+            with torch.no_grad():
+                data = model.prepare(model.pose(image))
+                state = model.init(data)
+                while rof_energy(state.u, noisy, weight) > goal:
+                    state, model.steps = model.step(data, state), model.steps + 1
+            fast = timed(lambda m=model: m(image), 5)[1]
+            row.append(f"{1e3 * fast:.1f} ({slow / fast:.0f}×)")
+        yield row
+
+
+def rof(out: Any) -> None:
+    from matplotlib import pyplot as plt
+
+    clean = camera().astype(np.float32) / 255
+    noisy = tsv.noise.gaussian(clean, 0.02**0.5, seed=0)
+    header = ["scikit-image", "its ms", "primal_dual, ms", "chambolle, ms"]
+    table("ROF on the 512² camera, to the same energy", header, rof_speed(noisy))
+
+    models = {f"{s}, .paper()": tsv.ROF.paper(solver=s) for s in SOLVERS[:2]}
+    models |= {f"{s}, plain": tsv.ROF(solver=s) for s in (*SOLVERS[:2], "primal_dual")}
+    rows, pictures = [], {"noisy": noisy}
+    for name, model in models.items():
+        steps: list[int] = []
+        watched = model.solve(batch(noisy), callback=lambda now, s=steps: s.append(now.step))
+        u, seconds = timed(lambda m=model: m.solve(batch(noisy)))
+        assert torch.equal(u, watched)
+        rows.append([name, steps[-1], seconds, tsv.metrics.psnr(u[0, 0], clean)])
+        pictures[name] = u[0, 0].numpy()
+    table("ROF to its stopping rule, noise variance 0.02", ["solver", "steps", "s", "dB"], rows, 2)
+
+    figure, panels = plt.subplots(1, 4, figsize=(8, 2.25), layout="constrained")
+    shown = ["noisy", "chambolle, .paper()", "splitting, .paper()", "splitting, plain"]
+    for panel, name in zip(panels, shown, strict=True):
+        panel.imshow(pictures[name][60:252, 150:342], cmap="gray", vmin=0, vmax=1)
+        panel.set_title(name, fontsize=9)
+        panel.set_axis_off()
+    figure.savefig(out / "rof.jpg", dpi=100, pil_kwargs={"quality": 90})
+
+
+def main() -> None:
+    arguments = parser(__doc__, data=False)
+    parts = ["untuned", "solvers", "rof"]
+    arguments.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    args = parse(arguments)
+    for part in args.parts:
+        {"untuned": untuned, "solvers": solvers, "rof": lambda: rof(args.out)}[part]()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,245 @@
+"""The L1 elastica model of Bae, Tai and Zhu. Its iteration is `ops.elastica.elastica_step`."""
+
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from ... import ops
+from ...core import Problem, Weight, check_count, check_number
+from ...core.driver import Rule
+from ...core.start import normalize
+from ...kernels.elastica import elastica_step
+from ...ops.elastica import GUARD, Lagrangian, Scheme
+from ..two_phase import TRUST, TwoPhase, opinion, pinned
+from .means import Means
+from .start import diffuse, signed_distance, two_means
+
+_MARKER = 4.0  # the force of a marker, where that of the image is about 1
+
+
+class Data(NamedTuple):
+    problem: Problem
+    fit: Means | None  # absent without an image
+    prior: Tensor | None  # the logits' opinion
+    scheme: Scheme
+    start: Tensor
+
+
+class State(NamedTuple):
+    x: Lagrangian
+    age: int  # the iterations so far
+
+    @property
+    def phi(self) -> Tensor:
+        return self.x.phi
+
+
+class Elastica(TwoPhase[Data, State]):
+    """Two phases whose boundary pays for its curvature: gaps close, and objects become convex.
+
+    A convex outline costs 2π · `curvature` at any size, and any other costs more.
+
+    Args:
+        phases: It can only be 2.
+        curvature: An area in pixels: objects, slots and stems below about 2π times it vanish.
+            Raise it for more convex results, and with the square of the objects' size.
+        scale: The area that sets the blur of the start and the solver's penalties; by default
+            `curvature` · `smoothness`, and at least 2.
+        smoothness: A factor on the whole boundary term.
+        second_pass: Whether to go on, after `steps` steps, at a quarter of `curvature` and
+            `scale`. That wins corners back, and closed gaps stay closed.
+        learn: The weights to make parameters: `"smoothness"`, `"curvature"` or `"scale"`.
+        steps: Those of `forward`; 25 to 50 do for training.
+        **options: `backward`, `backward_steps` and `backend`, as for every model.
+
+    Example:
+        >>> y, x = torch.meshgrid(*[torch.arange(96.0) - 47.5] * 2, indexing="ij")
+        >>> disc = y**2 + x**2 <= 28**2
+        >>> halves = disc & (x.abs() > 3)
+        >>> result = tsv.segment(halves.float(), method=tsv.Elastica(curvature=50))
+        >>> tsv.metrics.iou(result.labels, disc) > 0.97
+        True
+    """
+
+    curvature = Weight()
+    scale = Weight(strict=True, optional=True)
+    gain = 5.0
+    check_every = 10
+    empty_advice = "the curvature weight has removed it, so lower curvature or smoothness"
+    published: tuple[float, float, float, float] | None = None  # a, r₁, r₂ and r₃
+    reinitialize = 0
+
+    def __init__(
+        self,
+        phases: int | None = None,
+        *,
+        curvature: float = 25.0,
+        scale: float | None = None,
+        smoothness: float = 1.0,
+        second_pass: bool = False,
+        learn: str | Iterable[str] = (),
+        steps: int = 100,
+        **options: Any,
+    ) -> None:
+        super().__init__(phases, steps=steps, **options)
+        self.curvature, self.scale, self.smoothness = curvature, scale, smoothness
+        self.second_pass = second_pass
+        self.learn(learn)
+
+    @classmethod
+    def paper(
+        cls, a: float = 1e-3, b: float = 80.0, r1: float = 60.0, r2: float = 40.0, r3: float = 10.0,
+        *, reinitialize: int | None = None, steps: int = 1000, **options: Any,
+    ) -> Self:  # fmt: skip
+        """The published scheme with its misprints corrected, for images in [0, 1].
+
+        It is periodic, has no leak, and starts from a signed distance. The defaults are those of
+        the paper's Figure 3.
+
+        Args:
+            a: The weight of the boundary's length.
+            b: The weight of its absolute curvature.
+            r1: The penalty on p − ∇φ.
+            r2: The penalty on q − div n.
+            r3: The penalty on |p|n − p.
+            reinitialize: After every so many steps, φ becomes a signed distance again (§5.3). No
+                gradient passes through that.
+            steps: Those of `forward`.
+            **options: Further arguments of the plain constructor, but for `scale`.
+        """
+        if "scale" in options:
+            raise ValueError("The published scheme has no scale; give r1, r2 and r3.")
+        model = cls(curvature=check_number("b", b), steps=steps, **options)
+        r1, r2, r3 = (check_number(f"r{i}", r, strict=True) for i, r in enumerate((r1, r2, r3), 1))
+        model.published = (check_number("a", a), r1, r2, r3)
+        model.reinitialize = (
+            0 if reinitialize is None else check_count("reinitialize", reinitialize)
+        )
+        model.intensities, model.stop, model.tol, model.max_steps = "unit", "paper", 1e-3, 5000
+        return model
+
+    def prepare(self, problem: Problem) -> Data:
+        image, fit, means = problem.image, None, None
+        boundary: ops.Boundary = "periodic" if self.published else "neumann"
+        laplacian = ops.laplacian_spectrum(problem.like, problem.spacing, boundary)
+        if image is not None:
+            image = image if self.published else normalize(image, problem.mask).image
+            fit = Means.of(problem, image)
+            means = two_means(problem, fit, laplacian, boundary)
+            fit = fit.anchored(means)
+            if not self.published:  # costs of about ±1 make the curvature weight an area
+                fit = fit._replace(unit=(means.diff(dim=1) ** 2).sum(2, keepdim=True) + 1e-6)
+        scheme, scale = self._scheme(problem, laplacian, 1.0)
+        data = Data(problem, fit, opinion(problem), scheme, laplacian)
+        force = -self._force(data, means)
+        if problem.init is None and not self.published:
+            start = 2 * diffuse(force, scale / 2, laplacian, boundary)
+        else:
+            inside = (force if problem.init is None else problem.init.diff(dim=1)) > 0
+            start = signed_distance(inside, problem.spacing, force.dtype)
+        data = data._replace(start=start)
+        if not self.second_pass:
+            return data
+        first = self.advance(data, self.init(data), self.steps)
+        return data._replace(scheme=self._scheme(problem, laplacian, 0.25)[0], start=first.phi)
+
+    def init(self, data: Data) -> State:
+        return State(Lagrangian.at(data.start, data.scheme.spacing, data.scheme.boundary), 0)
+
+    def step(self, data: Data, state: State) -> State:
+        x, age = state
+        if self.reinitialize and age and age % self.reinitialize == 0:
+            phi = signed_distance(x.phi > 0, data.scheme.spacing, x.phi.dtype)
+            x = Lagrangian.at(phi, data.scheme.spacing, data.scheme.boundary)
+        # The tails of H would mix the phases, so the plain model weighs its means more sharply.
+        share = _heaviside(x.phi) if self.published else (self.gain * x.phi).sigmoid_()
+        g = self._force(data, _means(data, share))
+        return State(elastica_step(x, g, data.scheme), age + 1)
+
+    def energy(self, data: Data, state: State) -> Tensor:
+        share = (self.gain * state.phi).sigmoid_()
+        return self._energy(data, _heaviside(state.phi), state.phi, share)
+
+    def energy_of(self, data: Data, probs: Tensor) -> Tensor:
+        u = probs[:, 1:]
+        return self._energy(data, u, u, u.detach())
+
+    def residuals(self, data: Data, state: State) -> dict[str, Tensor]:
+        x, scheme = state.x, data.scheme
+        r1, r2, r3 = scheme.r1.unsqueeze(2), scheme.r2, scheme.r3.unsqueeze(2)
+        gaps = _gaps(x, scheme)
+        before = [
+            x.lambda1 - r1 * gaps[0],
+            x.lambda2 - r2 * gaps[1],
+            (x.lambda3 - r3 * gaps[2]) / scheme.leak,
+        ]
+        after = (x.lambda1, x.lambda2, x.lambda3)
+        found = {f"residual_{i}": _size(gap) for i, gap in enumerate(gaps, 1)}  # (43)
+        for i, (old, new) in enumerate(zip(before, after, strict=True), 1):  # (44)
+            found[f"multiplier_{i}"] = _size(new - old) / _size(old).clamp(min=1e-12)
+        return found | {
+            "level_set": _size(x.phi - x.previous) / _size(x.previous).clamp(min=1e-12)
+        }  # (45)
+
+    def paper_rule(self) -> Rule:
+        def worst(data: Data, state: State, energy: Tensor) -> Tensor:  # (43)
+            return torch.stack([_size(gap) for gap in _gaps(state.x, data.scheme)]).amax(0)
+
+        return Rule(worst, lambda before, after: after)
+
+    def _scheme(self, problem: Problem, laplacian: Tensor, part: float) -> tuple[Scheme, Tensor]:
+        """The constants for this `part` of the curvature weight, and their scale."""
+        smoothness, b = problem.smoothness, part * self.curvature * problem.smoothness
+        typical = ops.masked_mean(b, problem.mask if b.shape[2:] == laplacian.shape[2:] else None)
+        one = torch.ones_like(typical)
+        scale = typical.clamp(min=2) if self.scale is None else one * (part * self.scale)
+        if self.published:
+            a, r1, r2, r3 = (one * value for value in self.published)
+            settings: Any = (0.01, 1.0, 4, problem.spacing, "periodic")
+        else:
+            a, r1, r2, r3 = 0.1 * scale.sqrt(), 0.25 * scale, 0.2 * scale, 0.1 * scale
+            settings = (0.025, 0.9, 2, problem.spacing, "neumann")
+        spectrum = settings[0] + r1 * laplacian
+        return Scheme(a * smoothness, b, r1, r2, r3, laplacian, spectrum, *settings), scale
+
+    def _force(self, data: Data, means: Tensor | None) -> Tensor:
+        """g, the cost of phase 1 less that of phase 0: about −1 inside and 1 outside."""
+        if data.fit is None or means is None:
+            assert data.prior is not None
+            g = -data.prior
+        else:
+            g = data.fit.cost(means).unflatten(2, data.problem.like.shape[2:])
+            g = g if data.prior is None else g - TRUST * data.prior
+        return pinned(data.problem, g, -_MARKER)
+
+    def _energy(self, data: Data, u: Tensor, level: Tensor, share: Tensor) -> Tensor:
+        """That of an indicator u with the level lines of `level`; the cheaper phase is free."""
+        scheme, g = data.scheme, self._force(data, _means(data, share))
+        grid = (scheme.spacing, scheme.boundary)
+        slope = ops.gradient(level, *grid)
+        kappa = ops.divergence(slope / ops.magnitude(slope, GUARD), *grid)
+        length = ops.magnitude(ops.gradient(u, *grid), 1e-20).squeeze(2)
+        density = g * u + (-g).relu() + (scheme.a + scheme.b * kappa.abs()) * length
+        return density.flatten(1).sum(1)
+
+
+def _means(data: Data, share: Tensor) -> Tensor | None:
+    return None if data.fit is None else data.fit.under(share)
+
+
+def _heaviside(phi: Tensor) -> Tensor:
+    return phi.atan() / math.pi + 0.5
+
+
+def _gaps(x: Lagrangian, scheme: Scheme) -> tuple[Tensor, Tensor, Tensor]:
+    """What is left of each constraint."""
+    slope = ops.gradient(x.phi, scheme.spacing, scheme.boundary)
+    return x.p - slope, x.q - x.bend, x.t.unsqueeze(2) * x.n - x.p
+
+
+def _size(x: Tensor) -> Tensor:
+    """The mean `(B,)` over pixels of a field's L1 norm."""
+    return x.abs().flatten(1).mean(1)
