@@ -73,6 +73,38 @@ def test_plot():
     assert read_image("plot.png").pixels.shape[-1] == 3
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("flags", "model"),
+    [
+        ("--blur 1.5", lambda: tsv.RicianJoint(2, blur=1.5)),
+        ("--blur kernel.npy", lambda: tsv.RicianJoint(2, blur=np.ones((3, 3), "f4") / 9)),
+        ("--bias-field", lambda: tsv.FuzzyRegions(2, fit=tsv.BiasField())),
+        ("--method two-stage", lambda: tsv.TwoStage(2)),
+    ],
+)
+def test_flags_choose_the_model_that_restores(flags, model):
+    np.save("kernel.npy", np.ones((3, 3)))
+    run(f"a.png -o out.png --restored restored.tif {flags}")
+    expected = tsv.segment(IMAGE, method=model())
+    np.testing.assert_array_equal(read_labels("out.png"), expected.labels + 1)
+    np.testing.assert_allclose(tifffile.imread("restored.tif"), expected.restored, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_curvature_and_smoothness_reach_the_model():
+    cut = IMAGE.copy()
+    cut[:, 19:21] = 60
+    save("cut.png", cut)
+    results = []
+    for curvature, smoothness in [(0, 1), (4, 1), (0, 3)]:
+        run(f"cut.png -o out.png --curvature {curvature} --smoothness {smoothness}")
+        model = tsv.Elastica(curvature=curvature)
+        results.append(tsv.segment(cut, method=model, smoothness=smoothness).labels)
+        np.testing.assert_array_equal(read_labels("out.png"), results[-1] + 1)
+    assert all((results[0] != other).any() for other in results[1:])
+
+
 def test_same_picture_gives_the_same_labels_however_saved():
     noisy = (tsv.noise.gaussian(tsv.scenes.shapes(48)[0], 0.2, seed=0).clip(0, 1) * 255).astype(
         "u1"

@@ -33,6 +33,12 @@ def test_nifti_scaling_spacing_and_trailing_axis(tmp_path):
     assert (image.spacing, image.unit) == ((0.5, 0.7, 3.0), "µm")
 
 
+def test_nifti_without_a_unit_is_in_millimetres_if_it_has_a_geometry(tmp_path):
+    for affine, unit in [(AFFINE, "mm"), (np.eye(4), None)]:
+        nibabel.save(nibabel.Nifti1Image(VOLUME, affine), tmp_path / "a.nii")
+        assert read_image(tmp_path / "a.nii").unit == unit
+
+
 def test_nan_becomes_the_mask(tmp_path):
     brain = np.where(VOLUME > 300, VOLUME, np.nan)
     np.testing.assert_array_equal(

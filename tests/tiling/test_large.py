@@ -75,6 +75,19 @@ def test_background_stays_background_around_one_small_object(sample):
     assert tsv.metrics.iou(labels, truth) > 0.98
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("contrast", "sample"), [(1.0, None), (1.0, 4 * 256**2), (0.4, 4 * 256**2)]
+)
+def test_spot_that_the_sample_misses_is_found(contrast, sample):
+    truth = np.zeros((1500, 1500), int)
+    truth[1003:1012, 507:516] = 1
+    image = tsv.noise.gaussian(contrast * truth, 0.1, seed=0)
+    labels = tsv.segment_large(image, tile=512, sample=sample).compute()
+    assert labels[truth == 1].mean() > 0.9
+    assert np.mean(labels != tsv.segment(image).labels) < 1e-5
+
+
 def test_labels_are_lazy_and_read_only_what_they_need(tmp_path):
     image, _ = noisy((256, 256))
     stored = zarr.create_array(tmp_path / "a.zarr", data=image, chunks=(64, 64))

@@ -38,7 +38,7 @@ def run_batch(
         settings.model()
         check_device(settings.device)
 
-    console = Console(stderr=True)
+    console = Console(stderr=True, soft_wrap=True)
     live = console.is_terminal and not quiet
     bar = Progress(
         *Progress.get_default_columns(), MofNCompleteColumn(), console=console, transient=True,

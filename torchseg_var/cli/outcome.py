@@ -46,9 +46,10 @@ class Outcome:
         """A heading, and a table of the regions."""
         steps = max(frame.steps for frame in self.frames)
         ending = "converged in" if all(f.converged for f in self.frames) else "not converged after"
+        shape = " x ".join(map(str, self.shape))
         yield (
             f"{self.job.source.name} -> {self.job.paths.labels} "
-            f"({' x '.join(map(str, self.shape))}, {ending} {steps} steps, {self.seconds:.2f} s)"
+            f"({shape}, {ending} {steps} step{'s' * (steps != 1)}, {self.seconds:.2f} s)"
         )
         rows = [["time", "phase", "mean", "pixels", "share", self.size_unit or ""]]
         for time, frame in enumerate(self.frames):

@@ -55,9 +55,8 @@ def plan(sources: Sequence[Source], typed: Paths, format: str | None) -> list[Jo
             raise ValueError(
                 f"{path} is one file, but there are {len(sources)} images; give a folder"
             )
-    for path in (typed.mask, typed.markers):
-        if path is not None:
-            path.stat()
+    for path in filter(None, (typed.mask, typed.markers)):
+        path.stat()  # Raises if it is missing.
 
     suffixes = [suffix or _SUFFIX_FOR.get(source.format or "", ".png") for source in sources]
     jobs = []

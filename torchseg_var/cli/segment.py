@@ -100,7 +100,7 @@ def segment(
         settings = Settings(
             phases=phases, method=method, smoothness=smoothness, blur=blur, bias_field=bias_field,
             curvature=curvature, device=device, binary=binary, colors=options.words(colors),
-            unit=unit, tile=sides and tuple(map(round, sides)), overlap=overlap,
+            unit=unit, tile=tuple(map(round, sides)) if sides else None, overlap=overlap,
             scheduler=scheduler, max_pixels=max_pixels,
             reading={"axes": axes, "series": series, "spacing": sizes},
         )  # fmt: skip

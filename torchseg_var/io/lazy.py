@@ -52,7 +52,7 @@ def open_image(
                 series = open_series(file, options)
                 stored = lazy_file(_tiff_array, path, file.series.index(series))
                 image = interpret(stored, series, options)
-        if math.prod(image.pixels.chunksize) > 4 * max_pixels:
+        if math.prod(da.asarray(image.pixels).chunksize) > 4 * max_pixels:
             raise ImageFileError("is stored in pieces too large to read; save it in smaller tiles")
         if image.pixels.dtype.kind == "f":
             known = ~da.isnan(image.pixels).any(axis=-1)

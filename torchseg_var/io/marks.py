@@ -43,7 +43,7 @@ def read_mask(
     """
     image = read_beside(Path(path), like, max_pixels)
     pixels = image.pixels
-    inside = (pixels > 127 if image.format == "jpeg" else pixels != 0).any(axis=-1)
+    inside = np.asarray((pixels > 127 if image.format == "jpeg" else pixels != 0).any(axis=-1))
     if image.mask is not None:  # Black paint on a clear layer is paint too.
         inside = inside & image.mask if (inside & image.mask).any() else image.mask
     elif inside.all() and pixels.shape[-1] == 3:
@@ -167,7 +167,9 @@ def _named_paints(pixels: np.ndarray, colors: Sequence[str]) -> np.ndarray:
     distances = []
     for color in colors:
         try:
-            distances.append(abs(rgb - np.int16(ImageColor.getrgb(color)[:3])).max(axis=-1))
+            distances.append(
+                abs(rgb - np.array(ImageColor.getrgb(color)[:3], np.int16)).max(axis=-1)
+            )
         except ValueError:
             raise ImageFileError(f"{color!r} is not a colour; use a CSS name or #rrggbb") from None
         if distances[-1].min() > _PAINT_TOLERANCE:

@@ -45,6 +45,8 @@ def read_nifti(path: Path, options: ReadOptions) -> ImageFile:
     if colors and len(colors) == 4:
         pixels, mask = split_alpha(pixels)
     zooms, unit = header.get_zooms(), header.get_xyzt_units()[0]
+    if unit == "unknown" and not np.array_equal(file.affine, np.eye(4)):
+        unit = "mm"  # As ITK assumes; many tools never set the unit.
     # `str` gives the shortest decimal of a float32: 0.7 rather than 0.699999988.
     spacing, unit = common_unit([(float(str(zooms[axis])), unit) for axis in spatial])
     return ImageFile(pixels, mask, spacing, unit, affine=file.affine, header=header)

@@ -3,6 +3,7 @@
 import io
 import logging
 import struct
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,7 +19,7 @@ from torchseg_var.io.image import ImageFile, ImageFileError, ReadOptions, check_
 from torchseg_var.io.layout import upright
 
 # `Image.open` would apply Pillow's process-wide size limit in place of `max_pixels`.
-_OPENERS = {
+_OPENERS: dict[str, Callable[[io.BytesIO], PillowFile]] = {
     "png": PngImagePlugin.PngImageFile,
     "jpeg": JpegImagePlugin.JpegImageFile,
     "bmp": BmpImagePlugin.BmpImageFile,
@@ -80,7 +81,8 @@ def _decode(picture: Image, frames: int) -> ImageFile:
     for frame in range(frames):
         if frames > 1:
             picture.seek(frame)
-        decoded.append(np.atleast_3d(picture if picture.mode == mode else picture.convert(mode)))
+        shown = picture if picture.mode == mode else picture.convert(mode)
+        decoded.append(np.atleast_3d(np.asarray(shown)))
     return ImageFile(np.stack(decoded), indices=indices)
 
 

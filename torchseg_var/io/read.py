@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torchseg_var.io.color import is_grey
-from torchseg_var.io.formats import sniff
+from torchseg_var.io.formats import named_format, sniff
 from torchseg_var.io.image import (
     MAX_PIXELS,
     ImageFile,
@@ -84,6 +84,8 @@ def decode(paths: list[Path], options: ReadOptions) -> ImageFile:
     if not path.exists():
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
     format = sniff(path)
+    if len(paths) > 1 and "dicom" in map(sniff, paths):  # The first slice may be the damaged one.
+        format = "dicom"
     if format is None and path.is_dir():
         paths, format = _series_in(path, options), "dicom"
     elif format is None:
@@ -124,7 +126,7 @@ def decode(paths: list[Path], options: ReadOptions) -> ImageFile:
 def _series_in(folder: Path, options: ReadOptions) -> list[Path]:
     from torchseg_var.io.dicom import group_series
 
-    files = [file for file in folder.iterdir() if sniff(file) == "dicom"]
+    files = [file for file in folder.iterdir() if (sniff(file) or named_format(file)) == "dicom"]
     groups = group_series(files) if files else []
     if not groups:
         raise ImageFileError("is a folder, but neither a DICOM series nor a Zarr array")

@@ -154,7 +154,8 @@ def _axes(series: TiffPageSeries, options: ReadOptions) -> str:
 
 def _shows_through_lookup_table(series: TiffPageSeries) -> bool:
     """In microscopy a palette only tints the display: the indices are the intensities."""
-    return series.parent.is_imagej or series.parent.is_ome or series.parent.is_lsm
+    file = series.keyframe.parent
+    return file.is_imagej or file.is_ome or file.is_lsm
 
 
 def _colors(pixels: np.ndarray, page: TiffPage) -> ImageFile:
@@ -206,7 +207,7 @@ def _palette(colormap: np.ndarray) -> np.ndarray:
 
 
 def _pixel_sizes(series: TiffPageSeries) -> _Sizes:
-    file, page = series.parent, series.keyframe
+    file, page = series.parent or series.keyframe.parent, series.keyframe
     if series.kind == "ome":
         images = ElementTree.fromstring(file.ome_metadata or "").findall(".//{*}Pixels")
         stated = images[file.series.index(series)].attrib

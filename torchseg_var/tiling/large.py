@@ -19,8 +19,8 @@ from .recipe import Posing, Recipe, label_tile
 from .start import find_start
 from .tiles import Tiles
 
-_TILE = {2: 2048, 3: 128}
-_OVERLAP = {2: 32, 3: 12}
+_TILE = {2: (2048, 2048), 3: (192, 128)}  # for two phases, and for more
+_OVERLAP = {2: 32, 3: 8}
 _START_MARGIN = 6  # the first segmentation's blur, and one pixel more
 _SAMPLE = 1 << 24
 
@@ -48,9 +48,9 @@ def segment_large(
     Args:
         array: A Dask, Zarr or NumPy array, 2-D or 3-D, with or without channels.
         phases: The number of regions, numbered from dark to bright.
-        tile: A tile's side, or one for each axis; by default 2048 in 2-D and 128 in 3-D. Raise it
-            to spend less time on overlaps and more memory per thread.
-        overlap: The pixels that a tile sees beyond each side; by default 32 in 2-D and 12 in 3-D.
+        tile: A tile's side, or one for each axis; by default 2048 in 2-D, and in 3-D 192 for two
+            phases and 128 for more. Raise it to spend less time on overlaps, and more memory.
+        overlap: The pixels that a tile sees beyond each side; by default 32 in 2-D and 8 in 3-D.
             Raise it if seams show under strong smoothing.
         sample: The most pixels, held in memory, on which the statistics are refined step by step;
             by default 2²⁴ for two phases, and 2²⁴ / `phases` for more. Raise it to come closer
@@ -95,8 +95,9 @@ def labels_and_recipe(
             raise ValueError(f"mask must have the image's shape {shape}, not {mask.shape}.")
         mask = mask if mask.dtype == bool else mask != 0
     overlap = _OVERLAP[ndim] if overlap is None else check_count("overlap", overlap, 0)
-    tiles = Tiles(pixels, mask, _sides(tile, shape), overlap)
     count = model.phases or 2
+    sides = _sides(_TILE[ndim][count > 2] if tile is None else tile, shape)
+    tiles = Tiles(pixels, mask, sides, overlap)
     sample = (
         _SAMPLE // (1 if count == 2 else count) if sample is None else check_count("sample", sample)
     )
@@ -104,7 +105,8 @@ def labels_and_recipe(
     posing = Posing(model, check_number("smoothness", smoothness), spacing, device)
     with posing.solving():
         posing.problem(np.zeros((1,) * pixels.ndim, pixels.dtype), None)  # Fail before reading.
-        start, census = find_start(replace(tiles, margin=_START_MARGIN), posing, cell_sides(shape))
+        cell = cell_sides(shape).tolist()
+        start, census = find_start(replace(tiles, margin=_START_MARGIN), posing, cell)
         recipe = fit_cells(tiles, start, census, sample)
     return tiles.map(label_tile, recipe, recipe.ranks.dtype), recipe
 
@@ -129,7 +131,6 @@ def _lazy(name: str, array: Any) -> da.Array:
 
 
 def _sides(tile: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
-    tile = _TILE[len(shape)] if tile is None else tile
     sides = tuple(tile) if isinstance(tile, Sequence) else (tile,) * len(shape)
     if len(sides) != len(shape):
         raise ValueError(

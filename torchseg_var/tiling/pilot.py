@@ -112,7 +112,7 @@ def fit_cells(tiles: Tiles, start: Start, census: Census, budget: int) -> Recipe
             int((old != new).count_nonzero()) for old, new in zip(before, after, strict=True)
         ]
         sizes = totals(after)[1]
-        return (changed / (sizes.sum() - sizes.max()).clamp(min=1))[None]
+        return (float(changed) / (sizes.sum() - sizes.max()).clamp(min=1))[None]
 
     result = converge(
         solver, run, torch.zeros(1), rule=Rule(watch, change), finish=lambda *_: totals(watch()),
