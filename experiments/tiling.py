@@ -14,6 +14,7 @@ import distributed
 import numpy as np
 import psutil
 import zarr
+from scipy.special import ndtri
 
 import torchseg_var as tsv
 from experiments.common import Array, brain, parse, parser, table, timed
@@ -57,10 +58,11 @@ def volume(folder: Path, side: int) -> Path:
         with tsv.io.atomic_write(path) as draft:
             array = zarr.create_array(draft, shape=(side,) * 3, chunks=(128,) * 3, dtype="u1")
             rng = np.random.default_rng(0)
+            quantiles = (88.5 + 30 * ndtri((np.arange(2**16) + 0.5) / 2**16)).astype(np.int16)
             for box in da.core.slices_from_chunks(da.from_zarr(array).chunks):
                 inside = truth(box)
-                noise = 30 * rng.standard_normal(inside.shape, np.float32)
-                array[box] = (noise + np.where(inside, np.uint8(168), np.uint8(88))).clip(0, 255)
+                noise = quantiles.take(rng.integers(0, 2**16, inside.shape, np.uint16))
+                array[box] = (noise + inside * np.int16(80)).clip(0, 255).astype(np.uint8)
     return path
 
 

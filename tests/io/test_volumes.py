@@ -1,6 +1,7 @@
 import gzip
 import shutil
 
+import imagecodecs
 import nibabel
 import numpy as np
 import pydicom
@@ -191,12 +192,42 @@ def test_damaged_slice_fails_its_series(tmp_path, keep):
 
 
 @pytest.mark.parametrize(
-    "name", ["MR_small_bigendian", "MR_small_RLE", "MR_small_jp2klossless", "MR_small_implicit"]
+    "name",
+    [
+        "MR_small_bigendian",
+        "MR_small_RLE",
+        "MR_small_jp2klossless",
+        "MR_small_implicit",
+        "MR_small_jpeg_ls_lossless",
+    ],
 )
 def test_dicom_encodings_agree(tmp_path, name):
     expected = read_image(get_testdata_file("MR_small.dcm", download=False)).pixels
     shutil.copy(get_testdata_file(f"{name}.dcm", download=False), tmp_path / "scan.png")
     np.testing.assert_array_equal(read_image(tmp_path / "scan.png").pixels, expected)
+
+
+@pytest.mark.parametrize("syntax", [pydicom.uid.JPEGLosslessSV1, pydicom.uid.JPEGLSLossless])
+@pytest.mark.parametrize("bits", [12, 16])
+def test_signed_lossless_jpeg(tmp_path, syntax, bits):
+    values = RNG.integers(-2000, 2000, (16, 17), dtype=np.int16)
+    stored = values.view(np.uint16) & (2**bits - 1)
+    if syntax == pydicom.uid.JPEGLSLossless:
+        encoded = imagecodecs.jpegls_encode(stored)
+    else:
+        encoded = imagecodecs.jpeg8_encode(stored, lossless=True, bitspersample=bits)
+    dataset = pydicom.dcmread(get_testdata_file("MR_small_RLE.dcm", download=False))
+    dataset.Rows, dataset.Columns, dataset.BitsStored = 16, 17, bits
+    dataset.file_meta.TransferSyntaxUID = syntax
+    dataset.PixelData = pydicom.encaps.encapsulate([bytes(encoded)])
+    dataset.save_as(tmp_path / "a.dcm")
+    np.testing.assert_array_equal(read_image(tmp_path / "a.dcm").pixels[0, ..., 0], values)
+
+
+def test_a_plan_beside_a_series_is_passed_over(tmp_path):
+    save_series(tmp_path, [0, 2, 4])
+    shutil.copy(get_testdata_file("rtplan.dcm", download=False), tmp_path)
+    assert read_image(tmp_path).shape == (3, 6, 7)
 
 
 def test_multi_frame_dicom():

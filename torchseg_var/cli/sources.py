@@ -50,7 +50,9 @@ def find_sources(
                 others.append(path)
             else:
                 found.setdefault(os.path.abspath(path), Source((path,), path, home, format))
-    return _join_slices(list(found.values())), others
+    sources = _join_slices(list(found.values()))
+    kept = {file for source in sources for file in source.files}
+    return sources, others + [source.name for source in found.values() if source.name not in kept]
 
 
 def _expand(argument: str, barred: set[Path]) -> Iterator[tuple[Path, Path, bool]]:

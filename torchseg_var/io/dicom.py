@@ -14,7 +14,6 @@ from torchseg_var.io.image import (
     ReadOptions,
     check_length,
     option,
-    truncated,
     valid_spacing,
 )
 
@@ -65,10 +64,10 @@ class _Slice:
 
 
 def group_series(paths: Iterable[Path]) -> list[list[Path]]:
-    """Group the slices that make up each volume. Any other file is a group of its own.
+    """Group the slices that make up each volume. Any other image is a group of its own.
 
-    A damaged slice stays with the series in its folder, so that the volume fails rather than
-    coming out short.
+    Reports, plans and indexes are left out. A damaged slice stays with the series in its folder,
+    so that the volume fails rather than coming out short.
     """
     require("pydicom", "dicom")
     groups: dict[object, list[Path]] = {}
@@ -76,27 +75,16 @@ def group_series(paths: Iterable[Path]) -> list[list[Path]]:
     for path in sorted(paths):
         try:
             dataset = _open(path)
-            if "DirectoryRecordSequence" in dataset:
+            if "Rows" not in dataset:
+                if not _is_document(dataset):
+                    damaged.append(path)
                 continue
             first = _Slice(dataset, 0)
             key: object = path
-            if (
-                first.position is not None
-                and first.directions is not None
-                and _frames(dataset) == 1
-            ):
-                facing = tuple(first.directions.round(2).flat)
-                key = (
-                    path.parent,
-                    dataset.get("SeriesInstanceUID"),
-                    dataset.Rows,
-                    dataset.Columns,
-                    facing,
-                )
-            elif (
-                "Rows" not in dataset and "Image" in dataset.file_meta.MediaStorageSOPClassUID.name
-            ):
-                raise truncated("it has no pixels")
+            if first.position is not None and _frames(dataset) == 1:
+                facing = tuple(np.asarray(first.directions).round(2).flat)
+                size = (dataset.Rows, dataset.Columns)
+                key = (path.parent, dataset.get("SeriesInstanceUID"), size, facing)
             groups.setdefault(key, []).append(path)
         except Exception:  # Reading the group reports the cause.
             damaged.append(path)
@@ -104,6 +92,13 @@ def group_series(paths: Iterable[Path]) -> list[list[Path]]:
         volumes = [g for g in groups.values() if len(g) > 1 and g[0].parent == path.parent]
         (volumes[0] if len(volumes) == 1 else groups.setdefault(path, [])).append(path)
     return list(groups.values())
+
+
+def _is_document(dataset: Any) -> bool:
+    """Whether a file is not meant to hold pixels, as opposed to having lost them."""
+    if "DirectoryRecordSequence" in dataset:
+        return True
+    return "SOPInstanceUID" in dataset and "Image" not in dataset.SOPClassUID.name
 
 
 def read_dicom(paths: Sequence[Path], options: ReadOptions) -> ImageFile:
@@ -209,13 +204,31 @@ def _order(slices: list[_Slice], options: ReadOptions) -> tuple[np.ndarray, np.n
     return order, (positions[order[0, -1]] - positions[order[0, 0]]) / len(gaps)
 
 
+def _stored(piece: _Slice) -> np.ndarray:
+    """Decode one slice. Pydicom alone cannot read lossless JPEG, which many scanners write."""
+    import imagecodecs
+    from pydicom import encaps, uid
+
+    dataset, frames = piece.dataset, _frames(piece.dataset)
+    syntax = dataset.file_meta.TransferSyntaxUID
+    lossless = syntax in (uid.JPEGLossless, uid.JPEGLosslessSV1, *uid.JPEGLSTransferSyntaxes)
+    if not lossless or dataset.PhotometricInterpretation.startswith("YBR"):
+        return dataset.pixel_array.reshape(frames, -1)[piece.frame]
+    is_ls = syntax in uid.JPEGLSTransferSyntaxes
+    decode: Any = imagecodecs.jpegls_decode if is_ls else imagecodecs.jpeg8_decode
+    values = decode(encaps.get_frame(dataset.PixelData, piece.frame, number_of_frames=frames))
+    if not dataset.PixelRepresentation:
+        return values
+    spare = 8 * values.itemsize - dataset.BitsStored
+    return (values << spare).view(f"i{values.itemsize}") >> spare
+
+
 def _values(piece: _Slice) -> np.ndarray:
     """Decode one slice to ``(Y, X, C)`` in its modality's units."""
     from pydicom.pixels import apply_color_lut, apply_modality_lut
 
     dataset = piece.dataset
-    values = dataset.pixel_array.reshape(-1, dataset.Rows, dataset.Columns, dataset.SamplesPerPixel)
-    values = values[piece.frame]
+    values = _stored(piece).reshape(dataset.Rows, dataset.Columns, dataset.SamplesPerPixel)
     if dataset.PhotometricInterpretation == "PALETTE COLOR":
         return apply_color_lut(values[..., 0], dataset)[..., :3]
     if dataset.PhotometricInterpretation == "MONOCHROME1":  # The smallest value is white.
