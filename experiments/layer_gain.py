@@ -14,7 +14,7 @@ NOISE = (0.0, 0.1, 0.2)
 
 
 def main() -> None:
-    parser = wbc.parser(__doc__, steps=400)
+    parser = wbc.parser(__doc__, steps=300)
     parser.add_argument("--network", choices=NETWORKS, default="lraspp")
     args = common.parse(parser)
     train, held = wbc.splits(args)

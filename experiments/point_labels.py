@@ -10,6 +10,7 @@ import torchseg_var as tsv
 from . import common, wbc
 
 POINTS = 3
+LOSSES = {"tv": tsv.losses.TVLoss, "region": tsv.losses.RegionLoss}
 
 
 def thinned(train: wbc.Split, seed: int) -> wbc.Split:
@@ -22,30 +23,34 @@ def thinned(train: wbc.Split, seed: int) -> wbc.Split:
 
 
 def main() -> None:
-    parser = wbc.parser(__doc__, steps=400)
+    parser = wbc.parser(__doc__, steps=300)
     parser.add_argument("--tv", type=float, nargs="+", default=[2.0], help="weights of TVLoss")
     parser.add_argument("--region", type=float, nargs="+", default=[0.1], help="of RegionLoss")
+    parser.add_argument("--images", type=int, default=200, help="the most images to train on")
     args = common.parse(parser)
     train, held = wbc.splits(args)
 
-    def run(tv: float, region: float, seed: int) -> float:
+    def run(weights: dict[str, float], seed: int) -> float:
+        chosen = np.random.default_rng(seed).permutation(len(train.images))[: args.images]
+        part = thinned(wbc.Split(train.images[chosen], train.labels[chosen]), seed)
         torch.manual_seed(seed)
-        weights = {name: w for name, w in (("tv", tv), ("region", region)) if w}
-        losses = {"tv": tsv.losses.TVLoss(), "region": tsv.losses.RegionLoss()}
-        model = tsv.train.Segmenter(
-            3, losses={name: losses[name] for name in weights}, loss_weights=weights
-        )
-        return wbc.score(wbc.fit(model, thinned(train, seed), args.steps, seed), held)
+        losses = {name: LOSSES[name]() for name in weights}
+        model = tsv.train.Segmenter(3, losses=losses, loss_weights=weights)
+        return wbc.score(wbc.fit(model, part, args.steps, seed), held)
 
+    rows: dict[str, dict[str, float]] = {"points": {}}
+    for tv, region in zip(args.tv, args.region, strict=True):
+        rows[f"points + {tv:g} TV + {region:g} region"] = {"tv": tv, "region": region}
     found = {
-        pair: np.array(wbc.each_seed(args, f"points-{pair}", functools.partial(run, *pair)))
-        for pair in [(0.0, 0.0), *zip(args.tv, args.region, strict=True)]
+        name: np.array(
+            wbc.each_seed(args, f"{args.images} {name}", functools.partial(run, weights))
+        )
+        for name, weights in rows.items()
     }
     common.table(
-        f"Mean IoU from {POINTS} points per class at {args.size}², seeds {args.seeds}",
-        ["TVLoss", "RegionLoss", "mean IoU", "gain"],
-        ([*pair, wbc.spread(x), wbc.spread(x - found[0, 0], "+")] for pair, x in found.items()),
-        2,
+        f"A U-Net on up to {args.images} images at {args.size}², seeds {args.seeds}",
+        ["trained on", "mean IoU", "gain"],
+        ([name, wbc.spread(x), wbc.spread(x - found["points"], "+")] for name, x in found.items()),
     )
 
 

@@ -67,7 +67,7 @@ def test_the_region_fit_matches_weighted_moments(channels):
     image = random(1, channels, 60, 60).double().cumsum(1)
     probs = (2 * image[:, :1] * torch.tensor([1, -1]).view(2, 1, 1)).softmax(1)
     found, points = (
-        Guide(image, None, None).misfit(probs)[0].flatten(1),
+        Guide(image, None, None, None).misfit(probs)[0].flatten(1),
         image[0].flatten(1).numpy(),
     )
     for cost, weights in zip(found, probs[0].flatten(1).numpy(), strict=True):

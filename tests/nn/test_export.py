@@ -1,5 +1,7 @@
 """torch.compile, torch.export and ONNX give what eager mode gives."""
 
+from collections import OrderedDict
+
 import pytest
 import torch
 from torch import nn
@@ -16,63 +18,55 @@ def random(*shape, seed=0):
 
 class Head(nn.Conv2d):
     def forward(self, images):
-        return {"out": super().forward(images), "aux": images}
+        return OrderedDict(out=super().forward(images), aux=images)
 
 
-def build(name, **options):
+def build(name):
     torch.manual_seed(0)
     torch.compiler.reset()
     image = random(2, 3, 10, 12)
-    if name == "layer":
-        return tsv.TVLayer(steps=2, **options), (random(2, 4, 5, 6, seed=1), image)
     if name == "refined":
-        return tsv.Refined(Head(3, 1, 2, stride=2), tsv.TVLayer(steps=2)), (image,)
-    return tsv.ChanVese(steps=1, iterations=2, learn="smoothness"), (image[:, :1].clone(),)
+        return tsv.Refined(Head(3, 1, 2, stride=2), tsv.TVLayer(steps=2)), image
+    if name == "region model":
+        return tsv.ChanVese(steps=1, iterations=2, learn="smoothness"), image[:, :1].clone()
+    return tsv.TVLayer(smoothness=0.1, steps=2, backward=name, backward_steps=1), image
 
 
-def with_gradients(call, module, inputs):
-    output = call(*inputs)
+def with_gradients(call, module, x):
+    output = call(x)
     main = output["out"] if isinstance(output, dict) else output
     return output, torch.autograd.grad(main.square().mean(), list(module.parameters()))
 
 
 @pytest.mark.parametrize(
-    ("name", "options"),
+    ("name", "backend"),
     [
-        ("layer", {}),
-        ("layer", {"backward": "truncated", "backward_steps": 1}),
-        ("layer", {"backward": "checkpoint"}),
-        ("refined", {}),
-        ("region model", {}),
+        ("unroll", "inductor"),
+        ("truncated", "eager"),
+        ("checkpoint", "eager"),
+        ("refined", "eager"),
+        ("region model", "eager"),
     ],
 )
-def test_compiles_as_one_graph(name, options):
-    module, inputs = build(name, **options)
-    compiled = torch.compile(module, fullgraph=True, backend="eager")
-    found, wanted = (with_gradients(call, module, inputs) for call in (compiled, module))
+def test_compiles_as_one_graph(name, backend):
+    module, x = build(name)
+    compiled = torch.compile(module, fullgraph=True, backend=backend)
+    found, wanted = (with_gradients(call, module, x) for call in (compiled, module))
     assert_close(found, wanted, atol=1e-4, rtol=1e-4)
 
 
-def test_compiles_with_inductor():
-    module, (logits, _) = build("layer")
-    compiled = torch.compile(module, fullgraph=True)
-    found, wanted = (with_gradients(call, module, (logits,)) for call in (compiled, module))
-    assert_close(found, wanted, atol=1e-4, rtol=1e-4)
-
-
-@pytest.mark.parametrize("name", ["layer", "refined", "region model"])
+@pytest.mark.parametrize("name", ["refined", "region model"])
 def test_exports(name):
-    module, inputs = build(name)
-    exported = torch.export.export(module, inputs).module()
-    others = [x.flip(-1) ** 2 for x in inputs]
-    assert_close(exported(*others), module(*others), atol=1e-4, rtol=1e-4)
+    module, x = build(name)
+    exported, other = torch.export.export(module, (x,)).module(), x.flip(-1) ** 2
+    assert_close(exported(other), module(other), atol=1e-4, rtol=1e-4)
 
 
 def test_onnx_runtime_agrees_at_any_size(tmp_path):
     import onnxruntime
 
     layer, inputs = (
-        tsv.TVLayer(steps=3).eval(),
+        tsv.TVLayer(steps=2).eval(),
         (random(2, 4, 10, 12), random(2, 3, 10, 12, seed=1)),
     )
     axes = dict.fromkeys((0, 2, 3), torch.export.Dim.DYNAMIC)

@@ -71,7 +71,7 @@ def entropic_tv_backward(
                 sweep.advance(count, kept)
                 # Reversing the last step again and again sums the series of the implicit gradient.
                 reverse = count if backward == "implicit" else kept
-                sweep.retreat(reverse, kept, *adjoint, to_z[b], to_weight[b])
+                sweep.retreat(reverse, kept, (*adjoint, to_z[b], to_weight[b]))
                 if not starts:
                     break
                 sweep.dual, count = starts.pop(), length
@@ -142,7 +142,7 @@ class _Sweep:
             np.subtract(grad[:, :-offset], grad[:, offset:], out=edges)
         return dual, scores
 
-    def retreat(self, steps: int, kept: int, *gradients: Array) -> None:
+    def retreat(self, steps: int, kept: int, gradients: tuple[Array, Array, Array, Array]) -> None:
         """Reverse `steps` steps; once the tape runs out, its first step is repeated."""
         _retreat(
             steps, kept, *gradients, self.probs, self.bounds, self.offsets, self.constants,

@@ -1,7 +1,5 @@
 """A network followed by a layer that sees the network's input."""
 
-import copy
-from collections.abc import MutableMapping
 from typing import Any
 
 from torch import Tensor, nn
@@ -43,17 +41,15 @@ class Refined(nn.Module):
     def _replaced(self, output: Any, logits: Tensor) -> Any:
         if isinstance(output, Tensor):
             return logits
-        if isinstance(output, MutableMapping):
-            output = copy.copy(output)
-            output[self.key] = logits
-            return output
+        if isinstance(output, dict):
+            return type(output)({**output, self.key: logits})
         items = [logits, *output[1:]]
         return type(output)(*items) if hasattr(output, "_fields") else type(output)(items)
 
 
 def logits_in(output: Any, key: str = "out") -> Tensor:
     """The main logits in a network's output."""
-    if isinstance(output, MutableMapping):
+    if isinstance(output, dict):
         if key not in output:
             raise ValueError(f"key must be one of the network's {list(output)}, not {key!r}.")
         return output[key]

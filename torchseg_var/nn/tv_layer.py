@@ -112,7 +112,9 @@ class TVLayer(Solver[Data, Dual]):
         if problem.image is not None:
             guide = Guide.of(problem)
             weight = weight * guide.edge_factor(fields["edges"].unsqueeze(2))
-            scores = scores - fields["region"] * problem.inside(guide.misfit(scores.softmax(1)))
+            # Noise misleads a network far more than it does the blurred guide.
+            trust = fields["region"] * (1 + 2 * guide.noise)
+            scores = scores - trust * problem.inside(guide.misfit(scores.softmax(1)))
         return Data(scores, weight)
 
     def init(self, data: Data) -> Dual:

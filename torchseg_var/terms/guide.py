@@ -26,6 +26,7 @@ class Guide(NamedTuple):
 
     image: Tensor  # (B, C, *S)
     contrast: Tensor  # (B, 1, d, *S): the squared step across each edge, over the image's mean
+    noise: Tensor  # (B, 1, 1, …): its deviation before the blur, from 0 to about 1
     mask: Tensor | None
 
     @staticmethod
@@ -44,7 +45,7 @@ class Guide(NamedTuple):
 
             # Mixed second differences cancel shading and straight edges, and double white noise.
             ripple = ops.difference(ops.difference(image, -1), -2).abs()
-            noise = ops.masked_mean(ripple, mask).mean(1) * math.sqrt(math.pi / 8)
+            noise = ops.masked_mean(ripple, mask).mean(1, keepdim=True) * math.sqrt(math.pi / 8)
             taps = ops.gaussian_taps(
                 image, (0.16 + 4 * noise).sqrt(), problem.spacing, _BLUR_RADIUS
             )
@@ -54,7 +55,7 @@ class Guide(NamedTuple):
             squares = torch.stack([(step * step).mean(1, keepdim=True) for step in steps], 2)
             squares = squares * ops.edge_weights(image, problem.spacing, mask) ** 2
             typical = ops.masked_mean(squares.sum(2), mask).clamp(min=1e-8)
-            return Guide(image, squares / typical.unsqueeze(2), mask)
+            return Guide(image, squares / typical.unsqueeze(2), noise, mask)
 
     def edge_factor(self, edges: Tensor | float) -> Tensor:
         """How much of the full price a boundary pays on each edge, `(B, 1, d, *S)`."""

@@ -10,6 +10,7 @@ from ..core import check_choice, check_count
 from ..extras import require
 
 _FEW_STEPS_MOMENTUM = 0.1  # MobileNet's own 0.01 leaves batch statistics stale in a short run
+_IMAGENET = ((0.485, 0.456, 0.406), (0.229, 0.224, 0.225))  # each channel's mean and deviation
 
 
 class UNet(nn.Module):
@@ -49,7 +50,8 @@ class UNet(nn.Module):
         self.head = conv(width, check_count("classes", classes), 1)
 
     def forward(self, images: Tensor) -> Tensor:
-        x, skips = images, []
+        # With so few features, channels-last convolutions are much the faster.
+        x, skips = images.movedim(1, -1).contiguous().movedim(-1, 1), []
         for level, block in enumerate(self.down):
             x = block(self.pool(x) if level else x)
             skips.append(x)
@@ -59,7 +61,7 @@ class UNet(nn.Module):
 
 
 class TorchvisionNet(nn.Module):
-    """A segmentation network of torchvision. Grey images are repeated to three channels.
+    """A segmentation network of torchvision, for grey or colour images in [0, 1].
 
     Args:
         classes: The channels of the logits.
@@ -86,4 +88,5 @@ class TorchvisionNet(nn.Module):
                 module.momentum = _FEW_STEPS_MOMENTUM
 
     def forward(self, images: Tensor) -> dict[str, Tensor]:
-        return self.network(images.expand(-1, 3, -1, -1))
+        mean, deviation = images.new_tensor(_IMAGENET)[..., None, None]
+        return self.network((images - mean) / deviation)

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 from lightning.pytorch import Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
 from .. import io, plots
@@ -12,7 +13,7 @@ from .. import io, plots
 def log_picture(trainer: Trainer, name: str, image: Tensor, *labelings: Tensor) -> None:
     """Log an image `(C, *S)` beside each labelling over it; of a volume, the middle slice.
 
-    It goes to every logger that takes pictures, and to `pictures/NAME.png` in the log folder.
+    It goes to TensorBoard, to any logger with `log_image`, and to `pictures/NAME.png` in the log folder.
     """
     pixels, *labels = (x.cpu().numpy() for x in (image.float().movedim(0, -1), *labelings))
     if pixels.ndim == 4:
@@ -23,8 +24,8 @@ def log_picture(trainer: Trainer, name: str, image: Tensor, *labelings: Tensor) 
     for logger in trainer.loggers:
         if hasattr(logger, "log_image"):
             logger.log_image(name, [picture], step=trainer.global_step)
-        elif hasattr(writer := getattr(logger, "experiment", None), "add_image"):
-            writer.add_image(name, picture, trainer.global_step, dataformats="HWC")
+        elif isinstance(logger, TensorBoardLogger):
+            logger.experiment.add_image(name, picture, trainer.global_step, dataformats="HWC")
     # `trainer.log_dir` would wait for the other processes, which do not come here.
     if trainer.logger is not None and trainer.logger.log_dir is not None:
         folder = Path(trainer.logger.log_dir, "pictures")

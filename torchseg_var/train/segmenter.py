@@ -88,12 +88,12 @@ class Segmenter(LightningModule):
 
     def forward(self, images: Tensor) -> Tensor:
         """Logits `(B, classes, *S)` at the size of the images."""
-        return self._full(logits_in(self.net(images), getattr(self.net, "key", "out")), images)
+        return self._full(self.net(images), images)
 
     def training_step(self, batch: Pair, index: int) -> Tensor:
         images, labels = batch
         output = self.net(images)
-        logits = self._full(logits_in(output, getattr(self.net, "key", "out")), images)
+        logits = self._full(output, images)
         total = _cross_entropy(logits, labels)
         self.log("train/cross_entropy", total)
         if isinstance(output, dict) and "aux" in output:
@@ -131,11 +131,16 @@ class Segmenter(LightningModule):
 
     def configure_optimizers(self) -> Any:
         refined = self.net if isinstance(self.net, Refined) else None
-        groups = [{"params": (refined.network if refined else self.net).parameters()}]
+        groups: list[dict[str, Any]] = [
+            {"params": (refined.network if refined else self.net).parameters()}
+        ]
         if refined is not None:
             own = {"lr": self.layer_lr, "weight_decay": 0.0}
             groups.append({"params": refined.layer.parameters(), **own})
-        optimizer = torch.optim.AdamW(groups, self.lr, weight_decay=self.weight_decay)
+        fused = (
+            not self.trainer.gradient_clip_val
+        )  # under mixed precision, Lightning cannot do both
+        optimizer = torch.optim.AdamW(groups, self.lr, weight_decay=self.weight_decay, fused=fused)
         steps = self.trainer.estimated_stepping_batches
 
         def factor(step: int) -> float:
@@ -146,8 +151,8 @@ class Segmenter(LightningModule):
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
-    def _full(self, logits: Tensor, images: Tensor) -> Tensor:
-        logits = for_solver(logits, images, "images")
+    def _full(self, output: Any, images: Tensor) -> Tensor:
+        logits = for_solver(logits_in(output, getattr(self.net, "key", "out")), images, "images")
         if logits.shape[1] != self.classes:
             raise ValueError(
                 f"network gives {logits.shape[1]} classes, but classes={self.classes}; make them "
