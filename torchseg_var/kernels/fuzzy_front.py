@@ -81,6 +81,8 @@ def _advance(
                 angle = min(abs(row[x]), number(WIDTH)) * number(math.pi / (2 * WIDTH))
                 cosine = number(1)
                 for term in range(9, 0, -1):
-                    cosine = number(1) - cosine * angle * angle * number(1 / (4 * term**2 - 2 * term))
+                    cosine = number(1) - cosine * angle * angle * number(
+                        1 / (4 * term**2 - 2 * term)
+                    )
                 row[x] += cosine * cosine * number(1 / WIDTH) * speed[x]
             _add_divergence(fluxes[b, 0], weight, z, y, row)

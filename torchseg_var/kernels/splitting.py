@@ -32,9 +32,9 @@ def split_step(x: Saddle, force: Tensor, anchor: Tensor, terms: ops.Splitting) -
 
     # A slice's residual needs the new dual of the slice before, so each band's last comes first.
     bands = split(u.size // u[0, 0, 0].size, 4 * u.size)
-    for _, last in bands:
+    for _, last in bands[:-1]:
         sweep(last - 1, last, last, False)
-    run(sweep, [(first, last, last - 1, True) for first, last in bands])
+    run(sweep, [(first, last, last - (last < bands[-1][1]), True) for first, last in bands])
     move = solve_spectral(residual, terms.spectrum)
     run(_move, split(u.size, u.size), u.ravel(), ahead.ravel(), array(move).ravel())
     return x

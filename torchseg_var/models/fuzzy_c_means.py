@@ -85,20 +85,18 @@ class FuzzyCMeans(Model[Data, State]):
         return model
 
     def prepare(self, problem: Problem) -> Data:
-        image = problem.like
-        if not self.published:
-            image = normalize(image, problem.mask).image
-        guide = problem.init
+        scaled = normalize(problem.like, problem.mask)
+        image, guide = problem.like if self.published else scaled.image, problem.init
         if guide is None and problem.logits is not None:
             guide = problem.logits.softmax(1)
         if guide is not None:
-            start = ops.region_means(image, problem.inside(problem.pin(guide)) ** self.fuzziness)
+            guide = problem.pin(guide) ** self.fuzziness
         elif self.published and problem.markers is None:
-            points = ops.take(image, ops.sample_positions(image, problem.mask))
-            start = _even_centres(points, problem.phases)
+            points = ops.take(image, scaled.positions)
+            return Data(problem, image, _even_centres(points, problem.phases))
         else:
-            start = _clustered_centres(problem._replace(image=image))
-        return Data(problem, image, start)
+            guide = ops.one_hot(initial_labels(problem, scaled), problem.phases, image.dtype)
+        return Data(problem, image, ops.region_means(image, problem.inside(guide)))
 
     def init(self, data: Data) -> State:
         return State(data.start, 0)
@@ -148,6 +146,11 @@ class FuzzyCMeans(Model[Data, State]):
     def paper_rule(self) -> Rule | None:
         return fixed_count(self.steps) if self.published else None
 
+    def cluster(self, problem: Problem) -> Tensor:
+        """The memberships after `steps` steps, for a model that starts from them."""
+        data = self.prepare(problem)
+        return self.probs(data, self.advance(data, self.init(data), self.steps))
+
     def _support(self, problem: Problem, u: Tensor) -> Tensor:
         """The sum of u over a box, whose side counts pixels of the finest axis."""
         sides = [2 * int(_WINDOW / 2 / size) + 1 for size in problem.spacing or [1] * problem.ndim]
@@ -159,31 +162,9 @@ class FuzzyCMeans(Model[Data, State]):
         return expected_cost(squared_distances(data.image, centres), weights)
 
 
-def fuzzy_start(problem: Problem) -> tuple[Tensor, Tensor]:
-    """Memberships and centres by 30 steps on a sample of the pixels of an image in [0, 1]."""
-    image = problem.like
-    points = ops.take(image, ops.sample_positions(image, problem.mask))
-    if problem.markers is None and not S["kmeans"]:
-        centres = _even_centres(points, problem.phases)
-    else:
-        centres = _clustered_centres(problem)
-    centres = fuzzy_centres(points, centres, _FLOOR, 2.0, None, 30)
-    return problem.pin(memberships(image, centres, _FLOOR, 2.0)), centres
-
-
-S = dict(kmeans=False)
-
-
 def _even_centres(points: Tensor, phases: int) -> Tensor:
     """The midpoints of equal parts of the range of `(B, C, n)`, less a percent at each end."""
     outliers = points.shape[2] // 100 + 1
     low, high = (points.topk(outliers, largest=top).values[..., -1:] for top in (False, True))
     along = (torch.arange(phases, device=points.device, dtype=points.dtype) + 0.5) / phases
     return (low + (high - low) * along).mT
-
-
-def _clustered_centres(problem: Problem) -> Tensor:
-    """The means of the phases that k-means finds, in the order of the markers if there are any."""
-    labels = initial_labels(problem, normalize(problem.like, problem.mask))
-    members = ops.one_hot(labels, problem.phases, problem.like.dtype)
-    return ops.region_means(problem.like, problem.inside(members))

@@ -9,7 +9,7 @@ from torch import Tensor
 from .. import ops
 from ..core import Model, Problem, Weight
 from ..core.driver import Rule
-from ..core.start import smooth_inside
+from ..core.start import normalize, smooth_inside
 from ..kernels.fuzzy_front import evolve_front
 from .counted import fixed_count
 from .fuzzy_c_means import FuzzyCMeans
@@ -90,12 +90,13 @@ class FuzzyLevelSet(Model[Data, State]):
             )
 
     def prepare(self, problem: Problem) -> Data:
-        fuzzy, found = self.clustering, self.clustering.prepare(problem)
-        membership = fuzzy.probs(found, fuzzy.advance(found, fuzzy.init(found), fuzzy.steps))[:, 1:]
+        membership, image = self.clustering.cluster(problem)[:, 1:], problem.like
+        if not self.clustering.published:
+            image = normalize(image, problem.mask).image
         inside = (membership if problem.init is None else problem.pin(problem.init)[:, 1:]) >= 0.5
         weight = ops.edge_weights(membership, problem.spacing, problem.mask)
         m = _thinness(inside, problem.mask).to(weight.dtype)
-        edges = _edge_indicator(found.image, problem)
+        edges = _edge_indicator(image, problem)
         return Data(
             problem, weight, tension=edges * (problem.smoothness * (_STEP / m**2)),
             balloon=problem.inside(edges * (2 * membership - 1) * (_STEP / m)),

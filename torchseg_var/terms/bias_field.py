@@ -16,7 +16,7 @@ from .histogram import Adaptive
 from .survey import Survey
 
 _LOG_LIMIT = 3.0  # of the field
-K = dict(reach=(8, 24), rounds=12, ridge=1e-4, ridge2=1e-4, cauchy=1.0, gn=3)
+_ROUNDS = 12  # of reweighting
 
 
 class BiasField(Fit):
@@ -51,10 +51,6 @@ class BiasField(Fit):
     def level(self, image: Tensor, mask: Tensor | None) -> Tensor:
         return image / field_from_pairs(image, mask, self.degree)
 
-    def estimate(self, image: Tensor, weights: Tensor) -> Tensor:
-        """The field `(B, 1, *S)`."""
-        return field_from_phases(image, weights, weights.sum(1, keepdim=True) > 0, self.degree)
-
     def forward(
         self, image: Tensor, probs: Tensor, mask: Tensor | None, survey: Survey | None
     ) -> Tensor:
@@ -72,39 +68,31 @@ class BiasField(Fit):
 
 
 def field_from_pairs(image: Tensor, mask: Tensor | None, degree: int) -> Tensor:
-    """The field that makes most pairs of nearby pixels equal.
+    """The field `(B, 1, *S)` that makes most pairs of nearby pixels equal.
 
-    Pairs that straddle a boundary are outliers, which Cauchy's weights discount ever more.
+    Pairs that straddle a boundary are outliers, which Geman and McClure's weights discount more
+    at every round.
     """
-    positions, shape = ops.sample_positions(image, mask), image.shape[2:]
-    basis = Polynomials.around(image, positions, degree)
+    positions, ndim = ops.sample_positions(image, mask), image.ndim - 2
+    here, there = positions.repeat(1, ndim), _partners(positions, image.shape[2:])
     grey = smooth_inside(image.mean(1, keepdim=True), ops.gaussian_taps(image, 0.8, None, 1), mask)
-    partners = []
-    for axis, size in enumerate(shape):
-        stride = math.prod(shape[axis + 1 :])
-        index = positions // stride % size
-        turn = torch.arange(positions.shape[1], device=image.device) % 4
-        reach = torch.where(turn < 2, max(size // K["reach"][0], 1), max(size // K["reach"][1], 1)) * (turn % 2 * 2 - 1)
-        partners.append(positions + ((index + reach).clamp(0, size - 1) - index) * stride)
-    there = torch.cat(partners, 1)
-    here = positions.repeat(1, len(shape))
-    first, second = (ops.take(grey, at).abs() for at in (here, there))
-    level = (first + second) / 2
-    level = level / (level.mean(2, keepdim=True) + 1e-30)
-    ratio = 2 * (first - second) / (first + second + 1e-30)
-    valid = there != here if mask is None else (there != here) & ops.take(mask, there)[:, 0]
-    trust = valid[:, None] * level.clamp(max=4) ** 2
+    first, second = ops.take(grey, here).abs(), ops.take(grey, there).abs()
+    both = (first + second).clamp(min=1e-12)
+    ratio, level = 2 * (first - second) / both, both / both.mean(2, keepdim=True)
+    valid = (there != here)[:, None]
+    trust = (valid if mask is None else valid & ops.take(mask, there)) * level.clamp(max=4) ** 2
 
-    at_here = basis.at(positions)
-    design = at_here.repeat(1, 1, len(shape)) - basis.at(there)
-    weights = trust
-    coefficients = torch.zeros_like(design[..., :1])
-    for _ in range(K["rounds"]):
-        squares = (ratio - coefficients.mT @ design) ** 2
+    basis = Polynomials.around(image, positions, degree)
+    samples = basis.at(positions)
+    design = samples.repeat(1, 1, ndim) - basis.at(there)
+    weights, coefficients = trust, torch.zeros_like(design[..., :1])
+    for _ in range(_ROUNDS):
+        squares = (level * (ratio - coefficients.mT @ design)) ** 2
         spread = (weights * squares).sum(2, keepdim=True) / (weights.sum(2, keepdim=True) + 1e-6)
-        weights = trust / (1 + squares / (K["cauchy"] * spread + 1e-4)) ** 2
-        coefficients = _regress(design, weights, ratio, K["ridge"])
-    return _field(basis, coefficients, at_here)
+        weights = trust / (1 + squares / (2 * spread + 1e-4)) ** 2
+        weighted = design * weights
+        coefficients = _solve(weighted @ design.mT, weighted @ ratio.mT, _ridge(weights))
+    return _field(basis, coefficients, samples)
 
 
 def field_from_phases(image: Tensor, probs: Tensor, mask: Tensor | None, degree: int) -> Tensor:
@@ -115,24 +103,41 @@ def field_from_phases(image: Tensor, probs: Tensor, mask: Tensor | None, degree:
     positions = ops.sample_positions(image, mask)
     basis = Polynomials.around(image, positions, degree)
     design, f = basis.at(positions), ops.take(image, positions)
-    members = both_phases(ops.take(probs, positions))
-    coefficients = torch.zeros_like(design[..., :1])
-    for _ in range(K["gn"]):
+    members, coefficients = (
+        both_phases(ops.take(probs, positions)),
+        torch.zeros_like(design[..., :1]),
+    )
+    for _ in range(2):
         b = (coefficients.mT @ design).clamp(-_LOG_LIMIT, _LOG_LIMIT).exp()
         weights = members * b * b
         means = ops.region_means(f / b, weights)
-        power = weights * (means**2).sum(2, keepdim=True)  # (B, K, n): the curvature in log b
-        slope = (members * b * (means @ f) - power).sum(1, keepdim=True)
-        shared = design @ power.mT / (power.sum(2)[:, None] + 1e-6).sqrt()
-        normal = (design * power.sum(1, keepdim=True)) @ design.mT - shared @ shared.mT
-        ridge = K["ridge2"] * power.sum((1, 2), keepdim=True) + 1e-6
-        coefficients = coefficients + _solve(normal, design @ slope.mT - ridge * coefficients, ridge)
+        bend = weights * (means**2).sum(2, keepdim=True)  # each phase's curvature in log b
+        slope = (members * b * (means @ f) - bend).sum(1, keepdim=True)
+        explained = design @ bend.mT / (bend.sum(2)[:, None] + 1e-6).sqrt()
+        normal = (design * bend.sum(1, keepdim=True)) @ design.mT - explained @ explained.mT
+        ridge = _ridge(bend)
+        coefficients = coefficients + _solve(
+            normal, design @ slope.mT - ridge * coefficients, ridge
+        )
     return _field(basis, coefficients, design)
 
 
-def _regress(design: Tensor, weights: Tensor, values: Tensor, ridge: float) -> Tensor:
-    weighted = design * weights
-    return _solve(weighted @ design.mT, weighted @ values.mT, ridge * weights.sum(2, keepdim=True) + 1e-6)
+def _partners(positions: Tensor, shape: torch.Size) -> Tensor:
+    """For each axis in turn, a pixel an 8th or a 24th of the image away, to either side."""
+    turn, partners = torch.arange(positions.shape[1], device=positions.device), []
+    for axis, size in enumerate(shape):
+        stride = math.prod(shape[axis + 1 :])
+        index = positions // stride % size
+        reach = torch.where(turn % 4 < 2, max(size // 8, 1), max(size // 24, 1)) * (
+            turn % 2 * 2 - 1
+        )
+        partners.append(positions + ((index + reach).clamp(0, size - 1) - index) * stride)
+    return torch.cat(partners, 1)
+
+
+def _ridge(weights: Tensor) -> Tensor:
+    """Keeps the field flat where the image says nothing of it."""
+    return 1e-4 * weights.sum((1, 2), keepdim=True) + 1e-6
 
 
 def _solve(normal: Tensor, rhs: Tensor, ridge: Tensor) -> Tensor:

@@ -24,7 +24,9 @@ CASES = [
         volumes=False,
     ),
     Case("fuzzy_c_means_3", partial(tsv.FuzzyCMeans, phases=3, spatial=True, steps=3), phases=3),
-    Case("fuzzy_c_means_paper", partial(tsv.FuzzyCMeans.paper, steps=3), plain=False),
+    Case(
+        "fuzzy_c_means_paper", partial(tsv.FuzzyCMeans.paper, steps=3), plain=False, pointwise=True
+    ),
     Case("fuzzy_level_set", partial(tsv.FuzzyLevelSet, steps=5), trainable=False),
     Case(
         "fuzzy_level_set_paper",

@@ -6,20 +6,22 @@ over the restored image g, the means c and memberships u on the simplex; φ is l
 """
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from ... import ops
-from ...core import Model, Problem, Restoration, Weight, check_count, check_number, unroll
+from ...core import Model, Problem, Restoration, Weight, unroll
+from ...core.checks import check_choice, check_count, check_number
 from ...core.driver import Rule
 from ...kernels.labels import expected_cost
 from ...kernels.splitting import simplex_split, split_step
 from ...ops.fuzzy import squared_distances
 from ...ops.splitting import Splitting
+from ...terms import Gaussian
 from ..counted import fixed_count
-from ..fuzzy_c_means import fuzzy_start
+from ..fuzzy_c_means import FuzzyCMeans
 from .restore import Estimate, Published, Restorer, Setup, coupled, log_variation
 
 _ETA = 5.0
@@ -32,6 +34,7 @@ class Data(NamedTuple):
     joint: Setup  # that of the steps
     lam: Tensor  # λσ²
     terms: Splitting  # of the memberships, over their penalty η
+    iterations: int  # of their ADMM
 
 
 class State(NamedTuple):
@@ -60,10 +63,13 @@ class RicianJoint(Model[Data, State]):
         coupling: The weight λ that ties the restored image to the phases' means. Raise it for an
             image closer to piecewise constant, and labels closer to its thresholds.
         concavity: ρ in log(1 + ρ|∇g|) / ρ. Raise it for sharper edges; 0 is total variation.
-        learn: The weights to make parameters: any of the six above, and `"blur"`.
+        learn: The weights to make parameters: any of the six numbers above, and `"blur"`.
         steps: The steps of `forward`. Each restores, and then refits means and memberships.
         warmup: The restorations before the first segmentation.
-        iterations: The iterations of ADMM in each half of a step.
+        start: That segmentation. `"fuzzy"` is fuzzy c-means; `"gaussian"` then lets each phase have
+            its own spread, which suits a textured object on an even background.
+        iterations: The iterations of ADMM in a restoration, and with logits in the memberships'
+            update too.
         boundary: `"neumann"`, or `"periodic"` to join opposite sides of the image.
         **options: `backward`, `backward_steps` and `backend`, as for every model.
 
@@ -97,6 +103,7 @@ class RicianJoint(Model[Data, State]):
         learn: str | Iterable[str] = (),
         steps: int = 7,
         warmup: int = 3,
+        start: Literal["fuzzy", "gaussian"] = "fuzzy",
         iterations: int = 10,
         boundary: ops.Boundary = "neumann",
         **options: Any,
@@ -109,6 +116,8 @@ class RicianJoint(Model[Data, State]):
         )  # fmt: skip
         self.smoothness, self.coupling = smoothness, coupling
         self.warmup = check_count("warmup", warmup, 0)
+        self.start = check_choice("start", start, ("fuzzy", "gaussian"))
+        self.clustering = FuzzyCMeans(steps=10)
         self.eta, self.rho_u = _ETA, 0.01
         self.learn(name for name in names if name != "blur")
 
@@ -141,6 +150,7 @@ class RicianJoint(Model[Data, State]):
         model = cls(noise_std=sigma, steps=steps, **weights, **{"warmup": 0} | options)
         nu, delta = check_number("nu", nu, strict=True), check_number("delta", delta, strict=True)
         model.restorer.published = Published(nu, delta, newton=5)
+        model.clustering = FuzzyCMeans.paper()
         model.eta, model.rho_u = check_number("eta", eta, strict=True), check_number("rho_u", rho_u)
         model.intensities, model.stop, model.tol = "unit", "paper", 0.0
         model.max_steps = max(steps, 1)
@@ -148,27 +158,33 @@ class RicianJoint(Model[Data, State]):
 
     def prepare(self, problem: Problem) -> Data:
         alone, one = self.restorer.prepare(problem), problem.like.new_ones([1] * problem.like.ndim)
-        lam = self.coupling * alone.noise**2
+        lam, iterations = self.coupling * alone.noise**2, self.restorer.iterations
         if problem.logits is not None:
             lam = lam * _GUIDED
+        elif self.restorer.published is None:  # the restored image all but decides the labels
+            iterations = min(iterations, 2)
         laplacian = ops.laplacian_spectrum(problem.like, problem.spacing, alone.terms.boundary)
         terms = Splitting(
             weight=alone.terms.weight, threshold=problem.smoothness / self.eta,
             concavity=one * self.rho_u, screen=one / self.eta,
             spectrum=laplacian + (1 + 1 / self.eta), boundary=alone.terms.boundary,
         )  # fmt: skip
-        return Data(problem, alone, coupled(alone, lam), lam, terms)
+        return Data(problem, alone, coupled(alone, lam), lam, terms, iterations)
 
     def init(self, data: Data) -> State:
         problem, estimate = data.problem, self._warm_up(data)
         g = estimate.g.u
-        if problem.init is None and problem.logits is None:
-            probs, means = fuzzy_start(problem._replace(image=g * data.alone.noise))
-            means = means / data.alone.noise.flatten(2)
+        if problem.init is not None:
+            probs = weights = problem.pin(problem.init).clone()
+        elif problem.logits is not None:
+            probs = weights = problem.pin(problem.logits.softmax(1))
         else:
-            given = problem.init if problem.logits is None else problem.logits.softmax(1)
-            probs = problem.pin(given if problem.init is None else problem.init).clone()
-            means = ops.region_means(g, problem.inside(probs))
+            restored = problem._replace(image=g * data.alone.noise)
+            probs = self.clustering.cluster(restored)
+            weights = probs**2
+            if self.start == "gaussian":
+                probs = weights = problem.pin(_reassign(restored.like, problem.inside(probs)))
+        means = ops.region_means(g, problem.inside(weights))
         dual, costs = torch.zeros_like(probs), self._costs(data, g, means)
         return State(estimate, means, ops.Saddle.at(probs), probs, dual, costs, 0)
 
@@ -178,7 +194,7 @@ class RicianJoint(Model[Data, State]):
         estimate = self.restorer.restore(data.joint, estimate, target)  # (4.4)
         means = self._means(data, estimate.g.u, probs, means)  # (4.5)
         costs, anchor = self._costs(data, estimate.g.u, means), probs
-        for _ in range(self.restorer.iterations):  # (4.6)
+        for _ in range(data.iterations):  # (4.6)
             probs, dual = simplex_split(dual, u.ahead, costs)
             u = split_step(u, dual, anchor, data.terms)
         return State(estimate, means, u, probs, dual, costs, taken + 1)
@@ -230,3 +246,9 @@ class RicianJoint(Model[Data, State]):
     def _total(self, data: Data, g: Tensor, probs: Tensor, costs: Tensor) -> Tensor:
         regions = expected_cost(costs, probs) + log_variation(probs, data.terms)
         return self.restorer.energy(data.alone, g) + self.eta * regions
+
+
+def _reassign(image: Tensor, weights: Tensor) -> Tensor:
+    """Each phase's posterior, under Gaussians fitted to the phases as they are."""
+    fit = Gaussian()
+    return (-fit.cost(image, fit.estimate(image, weights))).softmax(1)

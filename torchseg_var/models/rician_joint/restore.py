@@ -17,14 +17,14 @@ from ...kernels.blur import blur, blur_adjoint
 from ...kernels.rician import rician_split
 from ...kernels.splitting import gradient_length, split_step
 from ...ops.blur import blur_spectrum
-from ...ops.rician import FLOOR, rician_cost, rician_level
+from ...ops.rician import rician_cost, rician_level
 from ...ops.splitting import Splitting
 from ...terms.blur import Blur
 
 _LEAST_NOISE = 0.005  # of the image's peak
 _DARKEST = 1e-3  # observed intensity, in units of σ
 PENALTY = 225.0  # νσ²
-K = dict(sharp=600.0, blurred=240.0, peak=1.0)
+_NOISE_SAMPLES = 1 << 13
 
 
 class Published(NamedTuple):
@@ -83,7 +83,7 @@ class Restorer(Tunable):
         if blur is None and "blur" in learn:
             raise ValueError("To learn blur, give a kernel or a deviation to start from.")
         self.noise_std, self.fidelity, self.concavity = noise_std, fidelity, concavity
-        usual = K["sharp"] if blur is None else K["blurred"]
+        usual = 600.0 if blur is None else 240.0
         self.denoising = usual if denoising is None else denoising
         self.iterations = check_count("iterations", iterations)
         self.boundary = check_choice("boundary", boundary, get_args(ops.Boundary))
@@ -96,10 +96,10 @@ class Restorer(Tunable):
         if problem.solving:
             _check_intensities(problem, published is not None)
         factors = () if self.blur is None else self.blur.factors(problem)
-        peak = torch.ones_like(image[(..., *[slice(1)] * (image.ndim - 1))])
+        peak = ops.unsqueeze_like(image.new_ones(len(image)), image)
         if published is None:
             low, span = ops.robust_range(image, ops.sample_positions(image, problem.mask))
-            peak = (low.amax(1, keepdim=True).relu() + span) * K["peak"]
+            peak = low.amax(1, keepdim=True).relu() + span
         if self.noise_std is None:
             noise = ops.unsqueeze_like(noise_level(image / peak, problem.mask), image)
             noise = noise.clamp(min=_LEAST_NOISE)
@@ -152,7 +152,7 @@ class Restorer(Tunable):
     def energy(self, setup: Setup, g: Tensor) -> Tensor:
         """The first two terms, `(B,)`."""
         blurred = blur(g, [factor[0] for factor in setup.factors], self.boundary)
-        fit = rician_cost(blurred.clamp(min=FLOOR), setup.observed)
+        fit = rician_cost(blurred, setup.observed)
         fit = (fit if setup.mask is None else fit * setup.mask).flatten(1).sum(1)
         return self.fidelity * fit + setup.penalty.flatten() * log_variation(g, setup.terms)
 
@@ -180,7 +180,8 @@ def noise_level(image: Tensor, mask: Tensor | None = None) -> Tensor:
     measured = measured if mask is None else measured & mask
     box = [image.new_full((1, 7), 1 / 7)] * (image.ndim - 2)
     power = kernels.separable_filter(image * image, box)
-    return rician_level(image, power, ops.sample_positions(image, measured, 1 << 13), measured)
+    positions = ops.sample_positions(image, measured, _NOISE_SAMPLES)
+    return rician_level(image, power, positions, measured)
 
 
 def _check_intensities(problem: Problem, published: bool) -> None:
