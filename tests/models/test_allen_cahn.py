@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 import torchseg_var as tsv
 from torchseg_var import ops
-from torchseg_var.kernels.edge_splitting import split_step
+from torchseg_var.kernels.edge_splitting import edge_penalty_step
 from torchseg_var.ops.dual import Ascent, ascend
 from torchseg_var.ops.phase_field import cubic_root, intensities
 
@@ -130,7 +130,7 @@ def test_crank_nicolson_step(masked):
     source, seed = torch.rand(2, 1, 1, 7, 9, generator=torch.Generator().manual_seed(0)).double()
     p, one = ops.gradient(seed) ** 2, source.new_ones(1, 1, 1, 1)
     edges = ops.edge_weights(source, None, source > -1 if masked else None)
-    new, _ = split_step(
+    new, _ = edge_penalty_step(
         p, source, edges, tau=0.4 * one, bound=one, reaction=0 * one,
         laplacian=ops.laplacian_spectrum(source),
     )  # fmt: skip

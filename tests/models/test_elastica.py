@@ -126,7 +126,8 @@ def test_reference_values(steps, expected, backend):
 def test_residuals_fall():
     image = batch(picture(DISC & ~SLOT))
     result = tsv.Elastica(curvature=50).solve(image, stop="paper", tol=0.0, max_steps=1000)
-    assert len(result.residuals) == 7
+    first = [result.residuals[f"residual_{i}"][0, 0].item() for i in (1, 2, 3)]
+    assert first == pytest.approx([1.2e-3, 2.3e-3, 1e-2], rel=0.15)
     for name in ("residual_1", "residual_2", "residual_3", "level_set"):
         assert result.residuals[name][0, -1] <= result.residuals[name][0, 0] / 4
 
@@ -138,7 +139,8 @@ def test_multiplier_changes_are_those_between_two_steps():
     after = model.step(data, before)
     for i in (1, 2, 3):
         old, new = (getattr(state.x, f"lambda{i}") for state in (before, after))
-        expected = ((new - old).abs().sum() / old.abs().sum()).item()
+        change, size = (x.view(-1, 96, 96).norm(dim=0).sum() for x in (new - old, old))
+        expected = (change / size).item()
         assert model.residuals(data, after)[f"multiplier_{i}"].item() == pytest.approx(expected)
 
 
@@ -184,6 +186,7 @@ def test_the_published_scheme():
         for b, every in ((50, None), (100, None), (50, 100))
     )
     assert weak < 0.5 < min(strong, renewed)
+    assert tsv.Elastica.paper(b=100).solve(image).labels[0].numpy()[SLOT].mean() > 0.75
 
 
 def test_only_the_published_scheme_is_periodic():

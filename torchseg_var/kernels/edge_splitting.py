@@ -10,7 +10,7 @@ from .filters import solve_spectral
 _STRONGEST = 20.0  # the largest exponent of a reaction
 
 
-def split_step(
+def edge_penalty_step(
     p: Tensor,
     source: Tensor,
     edges: Tensor,

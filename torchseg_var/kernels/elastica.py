@@ -3,7 +3,7 @@
 No sweep reads a neighbour in an array that it writes, so threads can take any bands of slices.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -47,13 +47,14 @@ def elastica_step(x: ops.Lagrangian, g: Tensor, scheme: ops.Scheme) -> ops.Lagra
     for column, r in enumerate((scheme.r1, scheme.r2, scheme.r3)):
         numbers[:, column] = r.detach().numpy().ravel()
     numbers[:, _TAU:] = scheme.tau, scheme.leak, ops.GUARD, np.pi
+    a, b = (whole_rows(weight, ndim, width)[:, 0] for weight in (scheme.a, scheme.b))
     arrays = _Arrays(
-        *map(plain, (x.p, x.t, x.n, x.q, x.lambda1, x.lambda2, x.lambda3)),
-        *(whole_rows(weight, ndim, width)[:, 0] for weight in (scheme.a, scheme.b)), numbers,
-        1 / np.array(scheme.spacing or [1.0] * ndim, old.dtype), scheme.boundary == "periodic",
+        plain(x.p), plain(x.t), plain(x.n), plain(x.q), plain(x.lambda1), plain(x.lambda2),
+        plain(x.lambda3), a, b, numbers, 1 / np.array(scheme.spacing or [1.0] * ndim, old.dtype),
+        scheme.boundary == "periodic",
     )  # fmt: skip
     spans = [
-        (*span, np.zeros((10, width), old.dtype), arrays)
+        (*span, np.zeros((9, width), old.dtype), arrays)
         for span in split(len(old) * old.shape[1], old.size)
     ]
 
@@ -71,7 +72,7 @@ def elastica_step(x: ops.Lagrangian, g: Tensor, scheme: ops.Scheme) -> ops.Lagra
 
 
 @inline
-def _add_difference(s: _Arrays, u: Array, axis: int, z: int, y: int, by: float, out: Array) -> None:
+def _add_difference(s: _Arrays, u: Array, axis: int, z: int, y: int, by: Any, out: Array) -> None:
     """Add `by` times a row of the forward difference of `u` along `axis`."""
     here, by = u[z, y], by * s.reach[axis]
     if axis == len(s.reach) - 1:
@@ -87,7 +88,7 @@ def _add_difference(s: _Arrays, u: Array, axis: int, z: int, y: int, by: float, 
 
 
 @inline
-def _add_divergence(s: _Arrays, p: Array, z: int, y: int, by: float, out: Array) -> None:
+def _add_divergence(s: _Arrays, p: Array, z: int, y: int, by: Any, out: Array) -> None:
     """Add `by` times a row of div p."""
     for axis in range(len(p) - 1):
         size, at, factor = p.shape[axis + 1], z if axis == 0 else y, by * s.reach[axis]
@@ -132,15 +133,8 @@ def _curvature_and_gradient(
     first: int, last: int, scratch: Array, s: _Arrays, phi: Array, bend: Array, passes: int
 ) -> None:
     """Update q, t, p and λ₁. The p-step stays in the plane of w and n, so it needs only scalars."""
-    w, ell, ww, wn, nn, share, size = (
-        scratch[:3],
-        scratch[3],
-        scratch[4],
-        scratch[5],
-        scratch[6],
-        scratch[7],
-        scratch[8],
-    )
+    w, ell, share, size = scratch[:3], scratch[3], scratch[4], scratch[5]
+    ww, wn, nn = scratch[6], scratch[7], scratch[8]  # dot products
     for index in range(first, last):
         i, z = divmod(index, phi.shape[1])
         r1, r2, r3 = s.numbers[i, _R1], s.numbers[i, _R2], s.numbers[i, _R3]

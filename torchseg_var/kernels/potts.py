@@ -1,5 +1,7 @@
 """Fused dynamic programming for the one-dimensional Potts problem."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -33,7 +35,7 @@ def segment_means(image: Tensor, segments: Tensor) -> Tensor:
 
 
 @inline
-def _costs(sums: Array, opening: Array, inverse: Array, oldest: int, end: int, out: Array) -> float:
+def _costs(sums: Array, opening: Array, inverse: Array, oldest: Any, end: int, out: Array) -> float:
     """Fill `out` with the cost of each last segment from `oldest` on, and give the least."""
     count = end - oldest
     before, shares, least = opening[oldest:], inverse[len(inverse) - count :], np.inf
@@ -77,7 +79,7 @@ def _cut(
                 start += 1
             for i in range(start, end):
                 segments[b, line[i]] = line[start]
-            end = start
+            end = int(start)
 
 
 @kernel

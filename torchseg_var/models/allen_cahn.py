@@ -19,7 +19,7 @@ from ..core import Problem, Weight, check_choice, check_number
 from ..core.driver import Rule
 from ..core.start import Normalized, initial_labels, normalize
 from ..kernels.dual import ascend
-from ..kernels.edge_splitting import split_step
+from ..kernels.edge_splitting import edge_penalty_step
 from ..kernels.phase_field import intensities, phase_source
 from ..kernels.variation import total_variation
 from ..ops.dual import Ascent, squared_gradient, zero_field
@@ -143,12 +143,8 @@ class AllenCahn(TwoPhase[Data, State]):
 
     def prepare(self, problem: Problem) -> Data:
         prior, one = opinion(problem), problem.like.new_ones(len(problem.like))
-        lam, mu, rate = (
-            one * (1.0 if self.fidelity is None else self.fidelity),
-            one * self.well,
-            one,
-        )
-        force = None
+        lam = one * (1.0 if self.fidelity is None else self.fidelity)
+        mu, rate, force = one * self.well, one, None
         if problem.image is None:
             assert prior is not None
             image = start = prior
@@ -156,16 +152,11 @@ class AllenCahn(TwoPhase[Data, State]):
             scaled = normalize(problem.image, problem.mask)
             image, start = problem.image, (2 * initial_labels(problem, scaled)[:, None] - 1).to(one)
             if self.fidelity is None:
-                image, (lam, firmness, rate) = scaled.image, _untuned(scaled, start)
-                mu = mu * firmness
+                lam, firmness, rate = _untuned(scaled, start)
+                image, mu = scaled.image, mu * firmness
             image = problem.inside(image - ops.masked_mean(image, problem.mask))
             if prior is not None:
-                h = intensities(start, image, problem.mask, 1.0)[:, 1]
-                force = prior * ops.unsqueeze_like(
-                    TRUST * (lam * (h * h).sum(1)).clamp(min=1), image
-                )
-                side = ops.unsqueeze_like(2 * agrees(problem, start) - 1, start)
-                start = (side * start + TRUST * prior).clamp(-1, 1)
+                force, start = _advised(problem, image, start, prior, lam)
         if problem.init is not None:
             start = problem.init.diff(dim=1)
         edges = ops.edge_weights(image, problem.spacing, problem.mask)
@@ -193,10 +184,10 @@ class AllenCahn(TwoPhase[Data, State]):
         s = s if data.force is None else s + data.force
 
         if p is None or pull is None:  # (2.21)
-            _, force = ascend(None, phi, data.edges, ascent, s)
+            _, push = ascend(None, phi, data.edges, ascent, s)
             steepest = ops.unsqueeze_like(ascent.bound.flatten(1).amax(1), d) / self.beta**0.5
             dt = self.step_size or 1 / (d + 2 * problem.ndim * steepest)
-            return State(pinned(problem, phi + dt * force.addcmul(d, phi, value=-1)), fit)
+            return State(pinned(problem, phi + dt * push.addcmul(d, phi, value=-1)), fit)
         if problem.markers is not None:
             s = pinned(problem, s + pull, d) - pull
         if data.g is None or data.laplacian is None:  # (3.4)
@@ -204,7 +195,7 @@ class AllenCahn(TwoPhase[Data, State]):
             u = s + pull
         else:  # (4.5), whose Δt is τd
             tau = ascent.step / d if self.published else ascent.step
-            p, u = split_step(
+            p, u = edge_penalty_step(
                 p, s, data.edges, tau=tau, bound=ascent.bound, reaction=data.g * (tau * d),
                 laplacian=data.laplacian,
             )  # fmt: skip
@@ -239,9 +230,7 @@ class AllenCahn(TwoPhase[Data, State]):
 
     def _fit(self, data: Data, phi: Tensor) -> Tensor:
         if data.problem.image is None:  # m = 0 and h = 1
-            return torch.arange(2, dtype=phi.dtype, device=phi.device).expand(len(phi), 2)[
-                ..., None
-            ]
+            return torch.cat([phi.new_zeros(len(phi), 1, 1), phi.new_ones(len(phi), 1, 1)], 1)
         limit = None if self.published else _CERTAIN if self.fidelity is None else 1.0
         return intensities(phi, data.image, data.problem.mask, limit)
 
@@ -255,6 +244,16 @@ class AllenCahn(TwoPhase[Data, State]):
             density = density + 2 * (data.force.abs() - data.force * phi)
         boundary = total_variation(phi, data.edges * data.problem.smoothness.unsqueeze(2))[1]
         return data.problem.inside(density).flatten(1).sum(1) / 2 + boundary
+
+
+def _advised(
+    problem: Problem, image: Tensor, start: Tensor, prior: Tensor, lam: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The logits' force, in proportion to the image's, and a start that heeds both."""
+    h = intensities(start, image, problem.mask, 1.0)[:, 1]
+    strength = ops.unsqueeze_like((lam * (h * h).sum(1)).clamp(min=1), image)
+    side = ops.unsqueeze_like(2 * agrees(problem, start) - 1, start)
+    return TRUST * strength * prior, (side * start + TRUST * prior).clamp(-1, 1)
 
 
 def _untuned(scaled: Normalized, start: Tensor) -> tuple[Tensor, Tensor, Tensor]:

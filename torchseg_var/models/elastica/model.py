@@ -118,7 +118,7 @@ class Elastica(TwoPhase[Data, State]):
         model.reinitialize = (
             0 if reinitialize is None else check_count("reinitialize", reinitialize)
         )
-        model.intensities, model.stop, model.tol, model.max_steps = "unit", "paper", 1e-3, 5000
+        model.intensities, model.stop, model.tol, model.max_steps = "unit", "paper", 2e-3, 5000
         return model
 
     def prepare(self, problem: Problem) -> Data:
@@ -169,20 +169,13 @@ class Elastica(TwoPhase[Data, State]):
 
     def residuals(self, data: Data, state: State) -> dict[str, Tensor]:
         x, scheme = state.x, data.scheme
-        r1, r2, r3 = scheme.r1.unsqueeze(2), scheme.r2, scheme.r3.unsqueeze(2)
-        gaps = _gaps(x, scheme)
-        before = [
-            x.lambda1 - r1 * gaps[0],
-            x.lambda2 - r2 * gaps[1],
-            (x.lambda3 - r3 * gaps[2]) / scheme.leak,
-        ]
-        after = (x.lambda1, x.lambda2, x.lambda3)
-        found = {f"residual_{i}": _size(gap) for i, gap in enumerate(gaps, 1)}  # (43)
-        for i, (old, new) in enumerate(zip(before, after, strict=True), 1):  # (44)
-            found[f"multiplier_{i}"] = _size(new - old) / _size(old).clamp(min=1e-12)
-        return found | {
-            "level_set": _size(x.phi - x.previous) / _size(x.previous).clamp(min=1e-12)
-        }  # (45)
+        gaps, rates = _gaps(x, scheme), (scheme.r1, scheme.r2, scheme.r3)
+        multipliers, leaks = (x.lambda1, x.lambda2.unsqueeze(2), x.lambda3), (1, 1, scheme.leak)
+        found = {f"residual_{i + 1}": _size(gap) for i, gap in enumerate(gaps)}  # (43)
+        for i, now in enumerate(multipliers):  # (44), by undoing the last update
+            before = (now - rates[i].unsqueeze(2) * gaps[i]) / leaks[i]
+            found[f"multiplier_{i + 1}"] = _change(before, now)
+        return found | {"level_set": _change(x.previous.unsqueeze(2), x.phi.unsqueeze(2))}  # (45)
 
     def paper_rule(self) -> Rule:
         def worst(data: Data, state: State, energy: Tensor) -> Tensor:  # (43)
@@ -235,11 +228,15 @@ def _heaviside(phi: Tensor) -> Tensor:
 
 
 def _gaps(x: Lagrangian, scheme: Scheme) -> tuple[Tensor, Tensor, Tensor]:
-    """What is left of each constraint."""
+    """What is left of each constraint, as vector fields."""
     slope = ops.gradient(x.phi, scheme.spacing, scheme.boundary)
-    return x.p - slope, x.q - x.bend, x.t.unsqueeze(2) * x.n - x.p
+    return x.p - slope, (x.q - x.bend).unsqueeze(2), x.t.unsqueeze(2) * x.n - x.p
 
 
-def _size(x: Tensor) -> Tensor:
-    """The mean `(B,)` over pixels of a field's L1 norm."""
-    return x.abs().flatten(1).mean(1)
+def _size(field: Tensor) -> Tensor:
+    """The mean length `(B,)` of the vectors of a field."""
+    return ops.magnitude(field, 0.0).flatten(1).mean(1)
+
+
+def _change(before: Tensor, after: Tensor) -> Tensor:
+    return _size(after - before) / _size(before).clamp(min=1e-12)

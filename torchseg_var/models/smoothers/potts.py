@@ -13,7 +13,7 @@ from .base import Data, Denoiser, Reading, from_lambda
 
 # Each direction with its weight. Those of the plane price straight and diagonal edges by length.
 _AXIAL, _DIAGONAL = math.sqrt(2) - 1, 1 - math.sqrt(0.5)
-_DIRECTIONS = {
+_DIRECTIONS: dict[int, dict[tuple[int, ...], float]] = {
     2: {(0, 1): _AXIAL, (1, 0): _AXIAL, (1, 1): _DIAGONAL, (-1, 1): _DIAGONAL},
     3: {(0, 0, 1): 2 / 3, (0, 1, 0): 2 / 3, (1, 0, 0): 2 / 3},
 }

@@ -9,7 +9,7 @@ from ... import kernels, ops
 from ...core import check_choice, check_number
 from ...core.driver import ENERGY_RULE, Rule
 from ...kernels.dual import ascend
-from ...kernels.edge_splitting import split_step
+from ...kernels.edge_splitting import edge_penalty_step
 from ...kernels.variation import total_variation
 from ...ops.dual import Ascent, squared_gradient, zero_field
 from .base import Data, Denoiser
@@ -101,8 +101,9 @@ class ROF(Denoiser[State]):
     def step(self, data: Data, state: State, iterations: int = 1) -> State:
         u, p, tau, ahead = state
         if ahead is not None:  # the fit is strongly convex, so τ may fall like 1 / iterations
+            cost, weight = data.constants
             u, ahead, p = kernels.primal_dual(
-                ops.Saddle(u, ahead, p), *data.constants, tau, _ROUND, isotropic=True,
+                ops.Saddle(u, ahead, p), cost, weight, tau, _ROUND, isotropic=True,
                 constraint="none", quadratic=1.0,
             )  # fmt: skip
             tau = (tau / (1 + _HASTE * _ROUND * tau)).clamp(min=_SHORTEST)
@@ -111,7 +112,7 @@ class ROF(Denoiser[State]):
             p, u = ascend(p, u, data.edges, ascent, data.image, iterations)
         else:  # (6.5)
             rate, laplacian = data.constants
-            p, u = split_step(
+            p, u = edge_penalty_step(
                 p, data.image, data.edges, tau=tau, bound=data.strength, reaction=rate * tau,
                 laplacian=laplacian,
             )  # fmt: skip
