@@ -106,7 +106,7 @@ def draw_local(path: Path) -> None:
     """Global and local means where the far background misleads."""
     from matplotlib.figure import Figure
 
-    given, figure = scene("halo", 0.1), Figure(figsize=(7.5, 2.75), layout="constrained")
+    given, figure = scene("halo", 0.1), Figure(figsize=(7.5, 2.9), layout="constrained")
     masks = {"Polygon": fill_polygon(given.polygon, (128, 128))[0, 0]}
     for local in (False, True):
         found = tsv.BadshahChen(local=local).solve(given.image, polygon=given.polygon).labels[0]
@@ -137,7 +137,7 @@ def main() -> None:
         rows = (row for symbol, values in ranges.items() for row in sensitivity(symbol, values))
         table("Sensitivity", ["", *header], rows)
     if "local" in args.parts:
-        draw_local(args.out / "local_means.jpg")
+        draw_local(args.out / "local_means.png")
 
 
 if __name__ == "__main__":

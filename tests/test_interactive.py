@@ -1,3 +1,6 @@
+import itertools
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from matplotlib.backend_bases import KeyEvent, MouseEvent
@@ -75,12 +78,27 @@ def test_a_drag_is_an_unbroken_stroke_and_later_marks_win(window):
     assert np.array_equal(window.markers, expected)
 
 
-def test_the_cut_follows_while_the_button_is_down(window, monkeypatch):
-    seconds = iter(range(1000))
-    clock = type("Clock", (), {"monotonic": staticmethod(lambda: next(seconds))})
+@pytest.mark.parametrize(("tick", "live"), [(0.1, True), (1.0, False)])
+def test_the_cut_follows_a_drag_if_updates_are_quick(window, monkeypatch, tick, live):
+    clock = SimpleNamespace(monotonic=itertools.count(0, tick).__next__)
     monkeypatch.setattr("torchseg_var.interactive.time", clock)
-    drag(window, LEFT, ON, (25, 24), release=False)
-    assert window.result.labels[ON] == 1
+    drag(window, LEFT, ON)
+    drag(window, RIGHT, *[OFF] * 6, release=False)
+    assert (window.result.labels[OFF] == 0) == live
+
+
+def test_a_large_image_is_previewed_small_and_cut_at_full_size(monkeypatch):
+    monkeypatch.setattr("torchseg_var.interactive._SHOWN_SIDE", 50)
+    mask = np.ones(IMAGE.shape, bool)
+    mask[-5:] = False
+    window = SelectionWindow(np.where(mask, IMAGE, np.nan), background=OFF, mask=mask)
+    window.figure.canvas.draw()
+    drag(window, LEFT, ON)
+    shown = window.axes.images[0].get_array()
+    assert shown.shape == (40, 50, 3)
+    assert shown[16, 14].min() // 2 > shown[16, 28].max()
+    assert np.array_equal(window.result.labels, tsv.select(IMAGE, ON, OFF, mask=mask).labels)
+    window.close()
 
 
 def test_other_gestures_mark_nothing(window, tmp_path):

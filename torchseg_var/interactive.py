@@ -1,28 +1,35 @@
 """A window in which to select an object with the mouse."""
 
+import math
 import os
 import time
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 
 from . import io
-from .api.inputs import load
+from .api.inputs import Single, load
 from .api.marks import BACKGROUND, OBJECT, to_markers
 from .api.selection import Method, resolve_method, select_marked
 from .core import Segmentation, check_number
 from .io.write import check_writable
+from .ops.resampling import coarsen
 from .plots import displayable
 
 _BUTTONS = {1: OBJECT, 3: BACKGROUND}
 _PAINTS = {OBJECT: "#00e5a0", BACKGROUND: "#ff4020"}
 _HELP = "Left button: object.   Right button: background.   U: undo.   Enter: save."
-_SHOWN_SIDE = 1400  # larger images are drawn from every n-th pixel
+_SHOWN_SIDE = 1200  # a larger image is shown, and cut while marking, at this size
 _DIMMED = 0.35
+# The mouse is not tracked during an update, so only quick ones may interrupt a stroke.
+_QUICK, _PAUSE = 0.15, 0.3  # seconds
 
 
 class Stroke(NamedTuple):
@@ -48,8 +55,7 @@ class SelectionWindow:
         **reading: `channel_axis`, `mask`, `spacing` and `device`, as for `select`.
 
     Attributes:
-        result: The latest `Segmentation`, or `None` while no object is marked.
-        saved: Whether that result has been saved.
+        saved: Whether the latest `result` has been saved.
         figure: The Matplotlib figure.
 
     Example:
@@ -79,10 +85,11 @@ class SelectionWindow:
         if output is not None and not callable(output):
             check_writable(Path(output), labels=True)
         self._output, self._smoothness = output, check_number("smoothness", smoothness)
-        self._given = to_markers(self._single, foreground, background)[0].cpu().numpy()
+        self._given = to_markers(self._single, foreground, background)[0].byte().cpu().numpy()
         self._strokes: list[Stroke] = []
-        self._dragging, self._next_update = False, 0.0
-        self.result: Segmentation | None = None
+        self._dragging, self._last_update, self._seconds = False, 0.0, math.inf
+        self._shown = _reduced(self._single)
+        self._result: Segmentation | None = None
         self.saved = False
         self._build_figure()
         self._update()
@@ -97,6 +104,13 @@ class SelectionWindow:
                 path = np.linspace(start, end, count).round().astype(int)
                 markers[tuple(path.clip(0, np.array(markers.shape) - 1).T)] = marker
         return markers
+
+    @property
+    def result(self) -> Segmentation | None:
+        """The cut at full size, or `None` while no object is marked."""
+        if self._result is None:
+            self._result = self._cut(self._single)
+        return self._result
 
     def show(self) -> Segmentation | None:
         """Open the window. Outside a notebook, wait until it is closed and return `result`."""
@@ -130,7 +144,7 @@ class SelectionWindow:
         if callable(self._output):
             self._output(self.result)
         else:
-            io.write_labels(self._output, self._labels(), like=self._single.file, binary=True)
+            io.write_labels(self._output, _labels(self.result), like=self._single.file, binary=True)
         self.saved = True
         self._say("Saved.")
 
@@ -145,8 +159,7 @@ class SelectionWindow:
         from matplotlib.widgets import Button
 
         height, width = self._given.shape
-        self._stride = stride = -(-max(height, width) // _SHOWN_SIDE)
-        shown = self._single.image[0, :, ::stride, ::stride].movedim(0, -1)
+        shown = self._shown.image[0].movedim(0, -1)
         self._picture = (255 * displayable(shown.cpu().numpy())).round().astype(np.uint8)
         rows, columns = self._single.spacing or (1, 1)
 
@@ -155,9 +168,8 @@ class SelectionWindow:
         self.axes = self.figure.add_axes((0.02, 0.09, 0.96, 0.85), autoscale_on=False)
         self.axes.set(xlim=(-0.5, width - 0.5), ylim=(height - 0.5, -0.5))
         self.axes.set_axis_off()
-        bottom, right = (size * stride - 0.5 for size in self._picture.shape[:2])
         self._view = self.axes.imshow(
-            self._picture, extent=(-0.5, right, bottom, -0.5), aspect=rows / columns
+            self._picture, extent=(-0.5, width - 0.5, height - 0.5, -0.5), aspect=rows / columns
         )
         for marker, paint in _PAINTS.items():
             y, x = np.nonzero(self._given == marker)
@@ -175,7 +187,8 @@ class SelectionWindow:
             "button_release_event": self._release,
             "key_press_event": self._key,
         }.items():
-            self.figure.canvas.mpl_connect(event, handler)
+            # Matplotlib holds bound methods weakly, and the window must live as long as its figure.
+            self.figure.canvas.mpl_connect(event, partial(handler))  # type: ignore[call-overload]
 
     def _press(self, event: Any) -> None:
         zooming = self.figure.canvas.widgetlock.locked()
@@ -186,7 +199,7 @@ class SelectionWindow:
             [], [], "o-", color=_PAINTS[marker], linewidth=3, markevery=[0], markeredgecolor="white"
         )
         self._strokes.append(Stroke(marker, [], line))
-        self._dragging, self._next_update = True, time.monotonic() + 0.2
+        self._dragging, self._last_update = True, time.monotonic()
         self._move(event)
 
     def _move(self, event: Any) -> None:
@@ -195,7 +208,7 @@ class SelectionWindow:
         _, points, line = self._strokes[-1]
         points.append((event.ydata, event.xdata))
         line.set_data(*np.array(points).T[::-1])
-        if time.monotonic() > self._next_update:
+        if self._seconds < _QUICK and time.monotonic() > self._last_update + _PAUSE:
             self._update()
         self.figure.canvas.draw_idle()
 
@@ -216,30 +229,46 @@ class SelectionWindow:
         except (ValueError, OSError) as error:
             self._say(str(error))
 
-    def _update(self) -> None:
-        start, single = time.monotonic(), self._single
+    def _cut(self, single: Single) -> Segmentation | None:
         markers = torch.from_numpy(self.markers)[None].to(single.image.device)
+        if single is not self._single:
+            markers = F.adaptive_max_pool2d(markers.float(), single.image.shape[2:]).byte()
         if single.mask is not None:
             markers = markers * single.mask
-        self.result, self.saved = None, False
-        picture, status = self._picture, "Click on the object."
-        if (markers == OBJECT).any():
-            self.result = select_marked(single, markers, self._model, self._smoothness)
-            inside = self._labels() == 1
-            picture = _spotlight(picture, inside[:: self._stride, :: self._stride])
-            status = f"{inside.sum():,} pixels selected in {time.monotonic() - start:.2f} s."
-        self._view.set_data(picture)
-        self._say(status)
-        # While dragging, leave the mouse twice the time that an update takes.
-        self._next_update = time.monotonic() + max(0.2, 2 * (time.monotonic() - start))
+        if not (markers == OBJECT).any():
+            return None
+        return select_marked(single, markers, self._model, self._smoothness)
 
-    def _labels(self) -> np.ndarray:
-        assert self.result is not None
-        return torch.as_tensor(self.result.labels).cpu().numpy()
+    def _update(self) -> None:
+        start = time.monotonic()
+        cut = self._cut(self._shown)
+        self._result, self.saved = cut if self._shown is self._single else None, False
+        if cut is None:
+            self._view.set_data(self._picture)
+            self._say("Click on the object.")
+        else:
+            inside = _labels(cut) == 1
+            self._view.set_data(_spotlight(self._picture, inside))
+            self._seconds = time.monotonic() - start
+            self._say(f"{inside.mean():.1%} of the image selected in {self._seconds:.2f} s.")
+        self._last_update = time.monotonic()
 
     def _say(self, text: str) -> None:
         self._status.set_text(text)
         self.figure.canvas.draw_idle()
+
+
+def _reduced(single: Single) -> Single:
+    scale = _SHOWN_SIDE / max(single.image.shape[2:])
+    if scale >= 1:
+        return single
+    grid = [math.ceil(size * scale) for size in single.image.shape[2:]]
+    mask = None if single.mask is None else coarsen(single.mask[None].float(), grid)[0] > 0.999
+    return replace(single, image=coarsen(single.image, grid), mask=mask)
+
+
+def _labels(result: Segmentation) -> np.ndarray:
+    return torch.as_tensor(result.labels).cpu().numpy()
 
 
 def _spotlight(picture: np.ndarray, inside: np.ndarray) -> np.ndarray:

@@ -87,7 +87,7 @@ def test_no_colour_raises_the_energy(make, solver, monkeypatch):
             before, part = v.sum(), band._replace(movable=chosen)
             v = relax(v, psi, fit, weight, part, excess=excess, **options)
             excess = excess + v.sum() - before
-            u = state.u.flatten(1).scatter(1, band.index, v).view_as(state.u)
+            u = state.u.flatten(1).scatter(1, band.position, v).view_as(state.u)
             energies.append(plain_energy(model, data, u))
         return v
 
@@ -111,6 +111,12 @@ def test_local_means_ignore_a_misleading_background(make):
 @pytest.mark.parametrize("make", MODELS)
 def test_global_means_fail_between_two_backgrounds(make):
     assert dices(make(solver="multilevel"), "grey", 0.05) < 0.4
+
+
+@slow
+@pytest.mark.parametrize("local", [False, True])
+def test_the_area_term_holds_on_a_fine_grid(local):
+    assert dices(tsv.RadaChen(local=local), "touch", 0.1, size=600) > (0.88 if local else 0.94)
 
 
 @slow

@@ -90,12 +90,12 @@ def test_band_twins(grid):
     assert_close(band_of(u, fused_bands), band)
     distance = front_distance(u > 0.5, u.dtype).flatten(1)
     assert torch.equal(band.movable.sum(1), (distance <= 3).sum(1))
-    listed = u.flatten(1).gather(1, band.index)
+    listed = u.flatten(1).gather(1, band.position)
     z = rand(3, 2, listed.shape[1])
     assert_close(fused_bands.weighted_sums(z, listed), bands.weighted_sums(z, listed))
     psi = bands.lift_band(listed, band.neighbours, 2)
     assert_close(fused_bands.lift_band(listed, band.neighbours, 2), psi)
-    dense = bands.lift(u.flatten(1), distance.clamp(max=3)).gather(1, band.index)
+    dense = bands.lift(u.flatten(1), distance.clamp(max=3)).gather(1, band.position)
     assert_close(psi[band.movable], dense[band.movable])
 
 
@@ -104,7 +104,7 @@ def test_band_twins(grid):
 @pytest.mark.parametrize("stiffness", [None, 0.002])
 def test_relax_twin(grid, level, stiffness):
     band = band_of(blobs(grid))
-    u = blobs(grid).flatten(1).gather(1, band.index)
+    u = blobs(grid).flatten(1).gather(1, band.position)
     psi = bands.lift_band(u, band.neighbours, 2)
     fields = (psi, 4 * rand(*u.shape, seed=1) - 2.5, 0.5 * rand(*u.shape, seed=2), band)
     options = {"level": level, "reach": 2, "beta": 1e-4, "excess": 10 * rand(3, 1) - 5}

@@ -1,5 +1,7 @@
 """Fused searches outwards from a front."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -63,7 +65,7 @@ def _sum(z: Array, members: Array, size: Array, total: Array) -> None:
 
 
 @inline
-def _visit(i: int, value: int, distance: Array, queue: Array, count: int) -> int:
+def _visit(i: Any, value: int, distance: Array, queue: Array, count: int) -> int:
     if distance[i] != 0:
         return count
     distance[i], queue[count] = value, i
@@ -87,14 +89,14 @@ def _grow(inside: Array, reach: int, distance: Array, queue: Array) -> int:
     head = 0
     while head < count and distance[queue[head]] < reach:
         i, head = queue[head], head + 1
-        x, farther = np.uint32(i) % np.uint32(width), distance[i] + 1
+        column, farther = np.uint32(i) % np.uint32(width), distance[i] + 1
         if i >= width:
             count = _visit(i - width, farther, distance, queue, count)
         if i + width < len(distance):
             count = _visit(i + width, farther, distance, queue, count)
-        if x > 0:
+        if column > 0:
             count = _visit(i - 1, farther, distance, queue, count)
-        if x + 1 < width:
+        if column + 1 < width:
             count = _visit(i + 1, farther, distance, queue, count)
     return count
 

@@ -11,12 +11,12 @@ from .runtime import Array, array, empty, kernel, run, split, twin
 def diffuse(y: Tensor, rate: Tensor, conductance: Tensor, axis: int) -> Tensor:
     """`ops.diffusion.diffuse`."""
     x = empty(y.shape, y.dtype)
-    fields = [np.moveaxis(array(field), axis, 2)[:, 0] for field in (x, y, rate, conductance)]
-    _, size, lines = fields[0].shape
+    xs, ys, rates, ws = (np.moveaxis(array(f), axis, 2)[:, 0] for f in (x, y, rate, conductance))
+    _, size, lines = xs.shape
     together = 4 if axis % 4 == 3 else 256  # lines that share cache lines, or at least hide latency
 
     def solve(first: int, last: int) -> None:
-        _thomas(first, last, *fields, np.empty((size, together), fields[0].dtype))
+        _thomas(first, last, xs, ys, rates, ws, np.empty((size, together), xs.dtype))
 
     run(solve, split(lines, 8 * y.numel()))
     return x

@@ -83,9 +83,9 @@ def _sweep_along(distance: Array, cost: Array) -> None:
             for y in range(len(lines)):
                 lines[y, x + one] = min(lines[y, x + one], lines[y, x] + step[y, x])
         for back in range(size - 1):
-            x = np.uint64(size - 2 - back)
+            i = np.uint64(size - 2 - back)
             for y in range(len(lines)):
-                lines[y, x] = min(lines[y, x], lines[y, x + one] + step[y, x])
+                lines[y, i] = min(lines[y, i], lines[y, i + one] + step[y, i])
 
 
 @kernel

@@ -22,15 +22,15 @@ def relax(
 
     def relax_samples(first: int, last: int) -> None:
         for b in range(first, last):
-            values, lifted, movable, *terms, key = (field[b] for field in fields)
+            values, lifted, movable, fits, weights, neighbours, key = (field[b] for field in fields)
             runs, swept = np.empty((len(values), 3), np.int64), np.empty(len(values), np.int64)
             runs = runs[: _find_blocks(key, lifted, movable, 2 * level, runs)]
             over, price = excesses[b], prices[b]
             for colour in range(4):
                 moves = np.empty((len(runs), 6))
                 count = _propose(
-                    runs, colour, values, lifted, movable, *terms, reach, beta, over, price, moves,
-                    swept,
+                    runs, colour, values, lifted, movable, fits, weights, neighbours, reach, beta,
+                    over, price, moves, swept,
                 )  # fmt: skip
                 moves = _best_prefix(moves[:count], over, price) if price else moves[:count]
                 over += _apply(moves, values, lifted, movable)

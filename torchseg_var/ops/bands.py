@@ -14,7 +14,7 @@ PADDING = 1 << 62  # the key of an entry that stands for no pixel
 class Band(NamedTuple):
     """Pixels of a 2-D grid. Shorter lists of a batch are padded with entries that touch nothing."""
 
-    index: Tensor  # (B, n): flat positions in the grid
+    position: Tensor  # (B, n): flat indices into the grid
     key: Tensor  # (B, n): the bits of row and column, interleaved; ascending
     neighbours: Tensor  # (B, 4, n): the entries above, left, below and right, or else itself
     movable: Tensor  # (B, n)

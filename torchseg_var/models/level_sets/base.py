@@ -185,7 +185,7 @@ class SelectiveLevelSet(Model[Data, State]):
             return energy + fit_energy(z, Region.of(z, u), Region.whole(z))
         band = band_around(data, state.u, self.band_width)
         free = band.movable.to(z.dtype)
-        z, u = ops.take(z, band.index) * free[:, None], u.gather(1, band.index) * free
+        z, u = ops.take(z, band.position) * free[:, None], u.gather(1, band.position) * free
         return energy + fit_energy(z, Region.of(z, u), Region.of(z, free))
 
     def labels(self, data: Data, state: State) -> Tensor:
@@ -203,9 +203,9 @@ class SelectiveLevelSet(Model[Data, State]):
         z = image.flatten(2)
         inside = Region.of(z, polygon.flatten(1))
         if self.local:
-            # The band outside the polygon is partly object, so weigh each pixel by its own gap.
-            assert self.band_width is not None
-            ring = (front_distance(polygon > 0, z.dtype) <= self.band_width) * (1 - polygon)
+            # A ring around the polygon is partly object, so weigh each pixel by its own gap.
+            width = (inside.size.sqrt() / 4).clamp(min=self.band_width).unsqueeze(3)
+            ring = (front_distance(polygon > 0, z.dtype) <= width) * (1 - polygon)
             gaps = ((blurred.flatten(2) - inside.mean) ** 2).sum(1) * ring.flatten(1)
             square = (gaps * gaps).sum(1) / gaps.sum(1).clamp(min=1e-30)
         else:

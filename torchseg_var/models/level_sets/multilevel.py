@@ -19,7 +19,7 @@ def band_around(data: Data, u: Tensor, width: int | None) -> Band:
     band = Band(*(x.expand(len(u), *x.shape[1:]) for x in data.grid))
     if width is None:
         return band
-    distance = front_distance(u > 0.5, u.dtype).flatten(1).gather(1, band.index)
+    distance = front_distance(u > 0.5, u.dtype).flatten(1).gather(1, band.position)
     return band._replace(movable=distance <= width)
 
 
@@ -28,9 +28,9 @@ def cycle(
 ) -> Tensor:
     """Visit blocks of side 1, 2, 4… until one covers the image."""
     band, flat = band_around(data, u, width), u.flatten(1)
-    v, weight = flat.gather(1, band.index), data.weight.flatten(1).gather(1, band.index)
-    z = ops.take(data.z, band.index)
-    opinion = None if data.opinion is None else ops.take(data.opinion, band.index)
+    v, weight = flat.gather(1, band.position), data.weight.flatten(1).gather(1, band.position)
+    z = ops.take(data.z, band.position)
+    opinion = None if data.opinion is None else ops.take(data.opinion, band.position)
 
     free = band.movable.to(u.dtype)
     frozen = Region.of(data.z, flat).less(Region.of(z, v * free))  # the object beyond the band
@@ -48,7 +48,7 @@ def cycle(
             )  # fmt: skip
 
     if data.grid is not None:
-        return flat.scatter(1, band.index, v).view_as(u)
+        return flat.scatter(1, band.position, v).view_as(u)
     real = band.key != PADDING  # padding repeats the first entry
-    index, v = (torch.where(real, x, x[:, :1]) for x in (band.index, v))
+    index, v = (torch.where(real, x, x[:, :1]) for x in (band.position, v))
     return flat.scatter_(1, index, v).view_as(u)
