@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..ops import fuzzy_front as ops
 from ..ops.fuzzy_front import RELAXATION, WIDTH
+from .rows import add_divergence, row_of, successors
 from .runtime import Array, kernel, run, split, twin, volume, weight_rows
-from .splitting import _add_divergence, _next, _row
 
 
 @twin(ops.evolve_front)
@@ -46,8 +46,8 @@ def _fluxes(
             for x in range(width):
                 scale[x] = 0
             for axis in range(ndim):
-                i, j, shift = _next(phi[b, 0], axis, ndim, z, y)
-                there, w = phi[b, 0, i, j, shift:], weight[_row(weight, axis, z, y)]
+                i, j, shift = successors(phi[b, 0], axis, ndim, z, y)
+                there, w = phi[b, 0, i, j, shift:], weight[row_of(weight, axis, z, y)]
                 grad = fluxes[b, 0, axis, z, y]
                 for x in range(len(there)):
                     grad[x] = w[x] * (there[x] - here[x])
@@ -75,7 +75,7 @@ def _advance(
             row, push = phi[b, 0, z, y], balloon[b, 0, z, y]
             for x in range(width):
                 speed[x] = push[x]
-            _add_divergence(fluxes[b, 1], weight, z, y, speed)
+            add_divergence(fluxes[b, 1], weight, z, y, speed)
             for x in range(width):
                 # δ = cos²(angle) / WIDTH. A series vectorises where a call to cos would not.
                 angle = min(abs(row[x]), number(WIDTH)) * number(math.pi / (2 * WIDTH))
@@ -85,4 +85,4 @@ def _advance(
                         1 / (4 * term**2 - 2 * term)
                     )
                 row[x] += cosine * cosine * number(1 / WIDTH) * speed[x]
-            _add_divergence(fluxes[b, 0], weight, z, y, row)
+            add_divergence(fluxes[b, 0], weight, z, y, row)

@@ -6,10 +6,8 @@ from torch import Tensor
 from ..ops import Boundary, Saddle
 from ..ops import splitting as ops
 from .filters import solve_spectral
-from .primal_dual import _simplex_threshold
+from .rows import add_divergence, row_of, successors
 from .runtime import Array, array, empty, inline, kernel, run, split, twin, volume, weight_rows
-
-_BLOCK = 512  # pixels projected at a time
 
 
 @twin(ops.split_step)
@@ -40,19 +38,6 @@ def split_step(x: Saddle, force: Tensor, anchor: Tensor, terms: ops.Splitting) -
     return x
 
 
-@twin(ops.simplex_split)
-def simplex_split(dual: Tensor, ahead: Tensor, costs: Tensor) -> tuple[Tensor, Tensor]:
-    """`ops.splitting.simplex_split`, which may overwrite `dual`."""
-    dual, probs = dual.contiguous(), empty(dual.shape, dual.dtype)
-    rows = [array(x).reshape(*x.shape[:2], -1) for x in (dual, ahead, costs, probs)]
-
-    def project(start: int, stop: int) -> None:
-        _project(start, stop, *rows, np.zeros((dual.shape[1] + 4, _BLOCK), rows[0].dtype))
-
-    run(project, split(rows[0].shape[2], rows[0].size))
-    return probs, dual
-
-
 @twin(ops.gradient_length)
 def gradient_length(u: Tensor, weight: Tensor, boundary: Boundary = "neumann") -> Tensor:
     """`ops.splitting.gradient_length`."""
@@ -65,27 +50,13 @@ def gradient_length(u: Tensor, weight: Tensor, boundary: Boundary = "neumann") -
 
 
 @inline
-def _row(weight: Array, axis: int, z: int, y: int) -> tuple[int, int, int]:
-    """The index of a row in fields that may be the same for all slices, or all rows."""
-    return axis, min(z, weight.shape[1] - 1), min(y, weight.shape[2] - 1)
-
-
-@inline
-def _next(u: Array, axis: int, ndim: int, z: int, y: int) -> tuple[int, int, int]:
-    """Where the successors of a row's pixels along an axis start; the last is its own."""
-    if axis == ndim - 1:
-        return z, y, 1
-    return (min(z + 1, len(u) - 1), y, 0) if axis == 0 else (z, min(y + 1, u.shape[1] - 1), 0)
-
-
-@inline
 def _length(u: Array, weight: Array, z: int, y: int, length: Array) -> None:
     here = u[z, y]
     for x in range(len(here)):
         length[x] = 1e-12
     for axis in range(len(weight)):
-        i, j, shift = _next(u, axis, len(weight), z, y)
-        there, w = u[i, j, shift:], weight[_row(weight, axis, z, y)]
+        i, j, shift = successors(u, axis, len(weight), z, y)
+        there, w = u[i, j, shift:], weight[row_of(weight, axis, z, y)]
         for x in range(len(there)):
             slope = w[x] * (there[x] - here[x])
             length[x] += slope * slope
@@ -115,7 +86,7 @@ def _sweep(
         for y in range(rows):
             if index < shrink_until:
                 own = thresholds[min(b, len(thresholds) - 1)]
-                threshold = own[_row(own, 0, z, y)]
+                threshold = own[row_of(own, 0, z, y)]
                 _length(u[b, k], weight, z, y, scratch[0])
                 _shrink(
                     ahead[b, k], p[b, k], weight, z, y, threshold, constants[0, b],
@@ -126,7 +97,7 @@ def _sweep(
                 goal, push = anchor[b, k, z, y], force[b, k, z, y]
                 for x in range(len(out)):
                     out[x] = screen * (goal[x] - here[x]) - push[x]
-                _add_divergence(p[b, k], weight, z, y, out)
+                add_divergence(p[b, k], weight, z, y, out)
 
 
 @inline
@@ -138,8 +109,8 @@ def _shrink(
     for x in range(len(here)):
         scale[x] = 1e-12
     for axis in range(len(p)):
-        i, j, shift = _next(ahead, axis, len(p), z, y)
-        there, w, q = ahead[i, j, shift:], weight[_row(weight, axis, z, y)], p[axis, z, y]
+        i, j, shift = successors(ahead, axis, len(p), z, y)
+        there, w, q = ahead[i, j, shift:], weight[row_of(weight, axis, z, y)], p[axis, z, y]
         for x in range(len(there)):
             q[x] += w[x] * (there[x] - here[x])
             scale[x] += q[x] * q[x]
@@ -152,54 +123,9 @@ def _shrink(
             q[x] *= scale[x]
 
 
-@inline
-def _add_divergence(p: Array, weight: Array, z: int, y: int, out: Array) -> None:
-    """The dual stays zero across the far faces, so only the near ones need care."""
-    for axis in range(len(p)):
-        q, w = p[axis, z, y], weight[_row(weight, axis, z, y)]
-        for x in range(len(out)):
-            out[x] += w[x] * q[x]
-        target = out
-        if axis == len(p) - 1:
-            target = out[1:]
-        elif (z if axis == 0 else y) == 0:
-            continue
-        else:
-            i, j = (z - 1, y) if axis == 0 else (z, y - 1)
-            q, w = p[axis, i, j], weight[_row(weight, axis, i, j)]
-        for x in range(len(target)):
-            target[x] -= w[x] * q[x]
-
-
 @kernel
 def _move(start: int, stop: int, u: Array, ahead: Array, move: Array) -> None:
     u, ahead, move = u[start:stop], ahead[start:stop], move[start:stop]
     for i in range(len(u)):
         u[i] += move[i]
         ahead[i] = u[i] + move[i]
-
-
-@kernel
-def _project(
-    start: int, stop: int, dual: Array, ahead: Array, costs: Array, probs: Array, scratch: Array
-) -> None:
-    threshold, top, v = scratch[0], scratch[1], scratch[4:]
-    for b in range(len(dual)):
-        for first in range(start, stop, _BLOCK):
-            count = min(_BLOCK, stop - first)
-            for k in range(len(v)):
-                m, u, cost, row = dual[b, k, first:], ahead[b, k, first:], costs[b, k, first:], v[k]
-                for i in range(count):
-                    m[i] += u[i]
-                    row[i] = m[i] - cost[i]
-                    top[i] = row[i] if k == 0 else max(top[i], row[i])
-            for k in range(len(v)):
-                row = v[k]
-                for i in range(count):
-                    row[i] -= top[i]
-            _simplex_threshold(v, threshold, scratch[1], scratch[2], scratch[3])
-            for k in range(len(v)):
-                m, out, row = dual[b, k, first:], probs[b, k, first:], v[k]
-                for i in range(count):
-                    out[i] = max(row[i] - threshold[i], np.float32(0))
-                    m[i] -= out[i]

@@ -54,7 +54,7 @@ class FuzzyCMeans(Model[Data, State]):
     """
 
     fuzziness = Weight(1.0, strict=True)
-    unsupported = {**Model.unsupported, "image=None": "it clusters the image; use FuzzyRegions"}
+    unsupported = {**Model.unsupported} | {"image=None": "it clusters the image; use FuzzyRegions"}
     check_every, max_steps = 5, 500
 
     def __init__(

@@ -15,6 +15,8 @@ from torch import Tensor
 from .differences import Boundary
 from .padding import pad, pad_adjoint
 
+_SLACK = 0.8  # ADMM converges while its preconditioner is above 3/4 of the operator
+
 
 def blur(image: Tensor, factors: Sequence[Tensor], boundary: Boundary = "neumann") -> Tensor:
     """Correlate every channel of `(B, C, *S)` with each kernel."""
@@ -42,7 +44,8 @@ def blur_spectrum(
     """The eigenvalues of AᵀA on the grid of `like`, for `solve_spectral`.
 
     The DCT diagonalises only kernels that are symmetric in each axis. For others this is the
-    largest response over the kernel's mirror images, which serves as a preconditioner.
+    largest response over the kernel's mirror images, raised to cover the corners, where mirroring
+    makes such a kernel read the same pixels repeatedly. It then serves as a preconditioner.
     """
     turn = math.pi if boundary == "neumann" else 2 * math.pi
     spectrum = like.new_ones([1] * like.ndim)
@@ -64,7 +67,15 @@ def blur_spectrum(
                 response = (response.transpose(axis, -1) @ waves).transpose(axis, -1)
             largest = torch.maximum(largest, response.real**2 + response.imag**2)
         spectrum = spectrum * largest
+        if boundary == "neumann":
+            spectrum = spectrum * (_SLACK * _pile_up(kernel)).clamp(min=1)
     return spectrum.contiguous()
+
+
+def _pile_up(kernel: Tensor) -> Tensor:
+    """How many times over the blur reads a pixel, at most, once the margins are mirrored."""
+    ones = kernel.new_ones(1, 1, *[2 * size - 1 for size in kernel.shape])
+    return blur_adjoint(ones, [kernel.abs() / kernel.abs().sum()]).amax()
 
 
 def _margins(kernel: Tensor) -> list[tuple[int, int]]:

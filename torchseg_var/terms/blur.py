@@ -29,7 +29,8 @@ class Blur(Tunable):
         self.raw_kernel, self.separable = None, False
         self.register_buffer("fixed", None, persistent=False)
         if isinstance(blur, Real) or getattr(blur, "ndim", None) == 0:
-            self.deviation = check_number("blur", blur if isinstance(blur, Real) else blur.item())
+            width = blur if isinstance(blur, Real) else blur.item()
+            self.deviation = check_number("blur", width, strict=True)
             self.radius = math.ceil((6 if learn else 3) * self.deviation)
             self.learn("deviation" if learn else ())
             return

@@ -16,7 +16,8 @@ from ...core import Model, Problem, Restoration, Weight, unroll
 from ...core.checks import check_choice, check_count, check_number
 from ...core.driver import Rule
 from ...kernels.labels import expected_cost
-from ...kernels.splitting import simplex_split, split_step
+from ...kernels.simplex import simplex_split
+from ...kernels.splitting import split_step
 from ...ops.fuzzy import squared_distances
 from ...ops.splitting import Splitting
 from ...terms import Gaussian
@@ -85,7 +86,7 @@ class RicianJoint(Model[Data, State]):
 
     smoothness = Weight()
     coupling = Weight(strict=True)
-    unsupported = {**Model.unsupported, "image=None": "it restores the image; use FuzzyRegions"}
+    unsupported = {**Model.unsupported} | {"image=None": "it restores the image; use FuzzyRegions"}
     intensities = "positive"
     tol, max_steps = 2e-3, 50
 
