@@ -1,5 +1,7 @@
 """Each fused kernel equals the tensor function that defines it."""
 
+import sys
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -13,13 +15,14 @@ from torchseg_var.ops import histograms as tensor_histograms
 from torchseg_var.ops import labels as tensor_labels
 from torchseg_var.ops import variation as tensor_variation
 
-GRIDS = [(37, 23), (1, 9), (9, 1), (19, 5, 7)]
+GRIDS = [(37, 33), (1, 16), (9, 1), (19, 7, 18)]
 
 
 @pytest.fixture(autouse=True)
 def _fused_and_split(monkeypatch, two_threads):
-    """Autograd off, so that kernels run, and on two threads however small the work."""
+    """Autograd off, so that kernels run, and in cache blocks on two threads however small the work."""
     monkeypatch.setattr(runtime, "_MIN_WORK", 1)
+    monkeypatch.setattr(sys.modules["torchseg_var.kernels.primal_dual"], "_CACHE_BYTES", 1 << 14)
     with torch.no_grad():
         yield
 
@@ -47,6 +50,15 @@ def test_primal_dual(grid, batch, isotropic, constraint, phases, field):
     found = kernels.primal_dual(start, cost, weight, tau, 11, **options)
     assert found.u is start.u, "the kernel did not run"
     assert_close(found, expected, atol=2e-5, rtol=0)
+
+
+@pytest.mark.parametrize("grid", [(21, 53), (9, 8, 40)])
+def test_primal_dual_skips_only_what_is_outside_its_support(grid):
+    support = ops.gaussian_blur(rand(2, 1, *grid), 2.0) > 0.5
+    u, cost = rand(2, 3, *grid, seed=1).softmax(1), (rand(2, 3, *grid, seed=2) - 0.5) * support
+    args = (cost, 0.2 * ops.edge_weights(u, None, support), torch.tensor([0.3]), 9)
+    found = kernels.primal_dual(ops.Saddle.at(u), *args, constraint="simplex", support=support)
+    assert_close(found, ops.primal_dual(ops.Saddle.at(u), *args, constraint="simplex"))
 
 
 @pytest.mark.parametrize("grid", GRIDS)
@@ -99,7 +111,7 @@ def test_histograms(phases, batch, masked):
     )
     args = (image, probs, mask, (-0.1, 1.0), 12)
     assert_close(fused_histograms.histogram(*args), tensor_histograms.histogram(*args))
-    args = (image, rand(batch, phases, 2, 12, seed=3) - 0.5, (-0.1, 1.0), cap)
+    args = (image, rand(batch, phases, 2, 12, seed=3) - 0.5, (-0.1, 1.0), cap, mask)
     assert_close(fused_histograms.look_up(*args), tensor_histograms.look_up(*args))
     costs = rand(*probs.shape, seed=4) - 0.3
     assert_close(

@@ -152,6 +152,19 @@ def test_periodic_boundaries_commute_with_rolling():
     assert_close(rolled, model(image, init=init).roll(9, 3), atol=1e-3, rtol=0)
 
 
+def test_solving_only_the_box_around_the_mask_changes_nothing():
+    image, mask = noisy(200, 3, 0.1)[0], torch.zeros(1, 200, 200, dtype=torch.bool)
+    mask[:, 20:170, 30:] = True
+    model, sizes = tsv.FuzzyRegions(3), []
+    model.fit.register_forward_hook(lambda _, args, costs: sizes.append(costs.shape[2:]))
+    boxed = model.solve(image, mask=mask)
+    model.local = False
+    whole = model.solve(image, mask=mask)
+    assert (sizes[0], sizes[-1]) == ((152, 171), (200, 200))
+    assert torch.equal(boxed.labels, whole.labels)
+    assert_close((boxed.probs, boxed.energy), (whole.probs, whole.energy), atol=1e-3, rtol=1e-4)
+
+
 def test_a_result_can_be_continued():
     image, model = noisy(std=0.3)[0], tsv.ChanVese()
     first = model.solve(image)

@@ -14,6 +14,7 @@ from .problem import PINNED, Problem, pose, result_dtype
 from .result import Segmentation
 from .solver import Data, Solver, State, full_precision
 from .trees import map_tensors
+from .window import Window
 
 Stop = Literal["labels", "energy", "paper"]
 _ENERGY_TOL = 1e-7
@@ -48,12 +49,14 @@ class Model(Solver[Data, State]):
         ordered: Whether phases are numbered from dark to bright, absent logits and markers.
         empty_advice: What to tell the user when a phase ends up empty.
         stop: The default stopping rule of `solve`.
+        local: Whether `solve` may drop what lies beyond the box around the mask.
     """
 
     unsupported: Mapping[str, str] = {"polygon": "use BadshahChen or RadaChen"}
     ordered: ClassVar[bool] = True
     empty_advice: ClassVar[str] = "ask for fewer phases or less smoothness"
     stop: Stop = "labels"
+    local = False
 
     def __init__(self, phases: int | None = None, **options: Any) -> None:
         super().__init__(**options)
@@ -157,9 +160,12 @@ class Model(Solver[Data, State]):
         with torch.no_grad(), full_precision(image, logits), self.backend_scope():
             problem = self.pose(image, solving=True, **inputs)
             rule, usual_tol = self._stopping(stop or self.stop, problem.phases)
+            window = Window.around(problem.mask if self.local else None)
+            problem, uniform = window.crop(problem), 1 / problem.phases
             run = converge(
                 self, self.prepare(problem), problem.like, rule=rule, finish=self._finish,
-                preview=self._output, tol=usual_tol if tol is None else tol,
+                preview=lambda data, state: window.paste(self._output(data, state), uniform),
+                tol=usual_tol if tol is None else tol,
                 max_steps=self.max_steps if max_steps is None else max_steps, callback=callback,
             )  # fmt: skip
         labels, sizes, floats = run.output
@@ -170,9 +176,9 @@ class Model(Solver[Data, State]):
         dtype = result_dtype(image, logits)
         probs, means, restoration = map_tensors(lambda x: x.to(dtype), floats)
         return Segmentation(
-            labels=labels.long(), probs=probs, means=means, energy=run.history[:, -1],
-            steps=run.steps, converged=run.converged, history=run.history,
-            residuals=run.residuals, restored=restoration.restored,
+            labels=window.paste(labels, -1).long(), probs=window.paste(probs, uniform),
+            means=means, energy=run.history[:, -1], steps=run.steps, converged=run.converged,
+            history=run.history, residuals=run.residuals, restored=restoration.restored,
             bias_field=restoration.bias_field, image=image,
         )  # fmt: skip
 

@@ -17,8 +17,7 @@ def histogram(
 ) -> Tensor:
     """`ops.histograms.histogram`."""
     pixels, weights = array(image.flatten(2)), array(probs.flatten(2))
-    inside = np.ones((len(pixels), 0), bool) if mask is None else array(mask.flatten(1))
-    spans = _spans(pixels)
+    inside, spans = _inside(mask, pixels), _spans(pixels)
     shape = (len(pixels), max(probs.shape[1], 2), image.shape[1], nodes)
     parts = np.zeros((len(spans), *shape))
 
@@ -34,7 +33,13 @@ def histogram(
 
 
 @twin(ops.look_up)
-def look_up(image: Tensor, table: Tensor, span: tuple[float, float], cap: Tensor | None) -> Tensor:
+def look_up(
+    image: Tensor,
+    table: Tensor,
+    span: tuple[float, float],
+    cap: Tensor | None,
+    mask: Tensor | None = None,
+) -> Tensor:
     """`ops.histograms.look_up`."""
     result = empty((*table.shape[:2], *image.shape[2:]), image.dtype)
     pixels, costs = array(image.flatten(2)), array(result.flatten(2))
@@ -43,7 +48,7 @@ def look_up(image: Tensor, table: Tensor, span: tuple[float, float], cap: Tensor
     def fill(*piece: int) -> None:
         _look_up(
             *piece, pixels, array(table), _grid(pixels, span, table.shape[3]), caps, costs,
-            np.empty(_BLOCK, np.uint32), np.empty((2, _BLOCK), pixels.dtype),
+            _inside(mask, pixels), np.empty(_BLOCK, np.uint32), np.empty((2, _BLOCK), pixels.dtype),
         )  # fmt: skip
 
     run(fill, _spans(pixels))
@@ -56,6 +61,10 @@ def _spans(pixels: Array) -> list[tuple[int, ...]]:
     if batch >= torch.get_num_threads():
         return [(*samples, 0, count) for samples in split(batch, 4 * pixels.size)]
     return [(0, batch, *piece) for piece in split(count, 4 * pixels.size)]
+
+
+def _inside(mask: Tensor | None, pixels: Array) -> Array:
+    return np.ones((len(pixels), 0), bool) if mask is None else array(mask.flatten(1))
 
 
 def _grid(pixels: Array, span: tuple[float, float], nodes: int) -> Array:
@@ -108,7 +117,7 @@ def _count(
 @kernel
 def _look_up(
     first: int, last: int, start: int, stop: int, pixels: Array, table: Array, grid: Array,
-    caps: Array, costs: Array, index: Array, scratch: Array,
+    caps: Array, costs: Array, inside: Array, index: Array, scratch: Array,
 ) -> None:  # fmt: skip
     _, phases, channels, _ = table.shape
     share, least, zero = scratch[0], scratch[1], pixels.dtype.type(0)
@@ -122,14 +131,15 @@ def _look_up(
                     for i in range(size):
                         value = below[index[i]] + share[i] * (above[index[i]] - below[index[i]])
                         out[i] = value + (out[i] if c else zero)
-            if len(caps) == 0:
-                continue
-            for k in range(phases):
+            for k in range(phases if len(caps) else 0):
                 out = costs[b, k, offset:]
                 for i in range(size):
                     least[i] = zero if phases == 1 else out[i] if k == 0 else min(least[i], out[i])
-            cap = caps[b]
             for k in range(phases):
-                out = costs[b, k, offset:]
-                for i in range(size):
-                    out[i] = min(max(out[i] - least[i], -cap), cap)
+                out, keep = costs[b, k, offset:], inside[b, offset:]
+                if len(caps):
+                    cap = caps[b]
+                    for i in range(size):
+                        out[i] = min(max(out[i] - least[i], -cap), cap)
+                for i in range(min(size, len(keep))):
+                    out[i] *= np.float32(keep[i])

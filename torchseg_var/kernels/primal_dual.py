@@ -1,9 +1,13 @@
 """The fused primal-dual sweep, for any number of phases, in 2-D and 3-D.
 
 Iterations travel through the image as a wavefront, each one slice behind the last, so several
-run while a slice is in cache. Threads take bands that shrink by a slice per iteration, then the
+run while a slice is in cache; a volume's slices are too large for that, so its wavefront takes a
+few rows at a time. Threads take bands that shrink by a slice per iteration, then the
 widening seams between them; the result is exactly that of the serial order.
 """
+
+import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,11 +15,11 @@ from torch import Tensor
 
 from .. import ops
 from ..ops.primal_dual import Constraint
+from .lanes import LANES, least, load, most, sqrt, store
 from .runtime import Array, inline, kernel, run, split, twin, volume, weight_rows
 
 _CACHE_BYTES = 1 << 20
-_BOX, _SIMPLEX, _FREE = 0, 1, 2
-_CONSTRAINTS = {"box": _BOX, "simplex": _SIMPLEX, "none": _FREE}
+_LIMITS = {"box": (0.0, 1.0), "simplex": (0.0, 1.0), "none": (-3e38, 3e38)}
 
 
 @twin(ops.primal_dual)
@@ -31,6 +35,7 @@ def primal_dual(
     quadratic: Tensor | float = 0.0,
     boundary: ops.Boundary = "neumann",
     stencil: Tensor | None = None,
+    support: Tensor | None = None,
 ) -> ops.Saddle:
     """`ops.primal_dual`, which may overwrite `x`."""
     if boundary != "neumann" or stencil is not None:
@@ -41,31 +46,29 @@ def primal_dual(
     x = ops.Saddle(*(part.contiguous() for part in x))
     ndim = x.u.ndim - 2
     u, ahead, p, costs = (volume(part, ndim) for part in (*x, cost.expand_as(x.u)))
-    batch, phases, slices, _, width = u.shape
-    steps = np.empty((3, batch), u.dtype)
+    batch, phases, slices = u.shape[:3]
+    steps = np.empty((5, batch), u.dtype)  # τ, σ, 1 / (1 + τ·quadratic), and the limits of u
     steps[0] = tau.detach().numpy().ravel()
     steps[1] = 1 / (4 * ndim * steps[0])
-    steps[2] = 1 / (
-        1 + steps[0] * torch.as_tensor(quadratic, dtype=tau.dtype).detach().numpy().ravel()
-    )
-    fixed = (
-        u,
-        ahead,
-        p,
-        costs,
-        weight_rows(weight, x.u),
-        steps,
-        isotropic,
-        _CONSTRAINTS[constraint],
-    )
+    steps[2] = torch.as_tensor(quadratic, dtype=tau.dtype).detach().numpy().ravel()
+    steps[2] = 1 / (1 + steps[0] * steps[2])
+    steps[3], steps[4] = _LIMITS[constraint]
+    arrays = (u, ahead, p, costs, weight_rows(weight, x.u), _extents(support, u), steps)
+
+    # Tuples of these lengths make the choices part of the type, so each gets its own machine code.
+    form = ((0,) * ndim, (0,) * isotropic, (0,) * (constraint == "simplex"))
+
+    cached = max(4, _CACHE_BYTES // (u[0, :, 0, 0].nbytes * (ndim + 3)))  # rows, of all arrays
+    depth = min(iterations, cached if ndim == 2 else math.isqrt(cached)) or 1
+    height = cached // depth
 
     def sweep(first: int, last: int, start: int, stop: int, grow: int, count: int) -> None:
-        scratch = np.zeros((phases + 5, width), u.dtype)
-        _sweep(first, last, start, stop, grow, count, scratch, *fixed)
+        scratch = np.empty((phases, LANES), u.dtype)
+        for top in range(0, u.shape[3] + count - 1, height) if ndim == 3 else [0]:
+            _sweep(first, last, start, stop, grow, count, top, height, *arrays, scratch, form)
 
     work = u.size * iterations
     samples, bands = split(batch, work), split(slices, work // batch)
-    depth = max(1, _CACHE_BYTES // (u[0, :, 0].nbytes * (ndim + 3)))
     if len(samples) >= len(bands) or slices < 8 * len(bands):
         bands = [(0, slices)]
     else:
@@ -80,166 +83,168 @@ def primal_dual(
     return x
 
 
+def _extents(support: Tensor | None, u: Array) -> Array:
+    """Where each row's support starts and stops, `(B, Z, Y, 2)`; empty if there is none."""
+    if support is None:
+        return np.empty((0, 0, 0, 2), np.intp)
+    rows = volume(support[:, 0], support.ndim - 2)
+    start, stop = rows.argmax(3), u.shape[4] - rows[..., ::-1].argmax(3)
+    return np.stack([start, stop * rows.any(3)], 3)
+
+
 @kernel
 def _sweep(
-    first: int, last: int, start: int, stop: int, grow: int, count: int, scratch: Array,
-    u: Array, ahead: Array, p: Array, cost: Array, weight: Array, steps: Array,
-    isotropic: bool, constraint: int,
+    first: int, last: int, start: int, stop: int, grow: int, count: int, top: int, height: int,
+    u: Array, ahead: Array, p: Array, cost: Array, weight: Array, extents: Array, steps: Array,
+    scratch: Array, form: Any,
 ) -> None:  # fmt: skip
-    """Run `count` iterations on a band (`grow` −1) or on a seam between two bands (`grow` 1)."""
-    slices = u.shape[2]
-    plain = p.shape[1] == 1 and p.shape[2] == 2 and constraint == _BOX and not isotropic
+    """Run `count` iterations on a band (`grow` −1) or on a seam between two bands (`grow` 1).
+
+    In a volume, iteration t covers `height` rows from `top` − t.
+    """
     for b in range(first, last):
-        w = weight[min(b, weight.shape[0] - 1)]
-        for front in range(max(start - count, 0), min(stop + count, slices) + count):
+        for front in range(max(start - count, 0), min(stop + count, u.shape[2]) + count):
             for t in range(count):
                 z = front - t
                 if grow > 0:
                     dual = start - 1 - t <= z < stop + t
                     primal = dual or z == stop + t
                 else:
-                    inside = z >= 0 and z < (stop if stop == slices else stop - 1 - t)
+                    inside = z >= 0 and z < (stop if stop == u.shape[2] else stop - 1 - t)
                     dual = inside and (start == 0 or z >= start + t)
                     primal = inside and (start == 0 or z > start + t)
-                if plain and dual and primal:
-                    _plain_row(
-                        u[b, 0], ahead[b, 0], p[b, 0], cost[b, 0], w[0], z, steps[:, b], scratch[0]
-                    )
-                    continue
-                for y in range(u.shape[3]):
-                    if dual:
-                        _ascend(ahead[b], p[b], w, z, y, steps[1, b], isotropic, scratch)
-                    if primal:
-                        _descend(
-                            u[b], ahead[b], p[b], cost[b], z, y, steps[0, b], steps[2, b],
-                            constraint, scratch,
-                        )  # fmt: skip
+                low = top - t if len(form[0]) == 3 else 0
+                for y in range(max(low, 0), min(low + height, u.shape[3]) * (dual or primal)):
+                    left, right = 0, u.shape[4]
+                    if len(extents):
+                        left, right = extents[b, z, y, 0], extents[b, z, y, 1]
+                    row = (b, z, y, left, right)
+                    if dual and left < right:
+                        _ascend_row(ahead, p, weight, row, steps[1, b], form)
+                    if primal and left < right:
+                        _descend_row(u, ahead, p, cost, row, steps, scratch, form)
 
 
 @inline
-def _plain_row(
-    u: Array, ahead: Array, p: Array, cost: Array, weight: Array, z: int, steps: Array, zeros: Array
-) -> None:
-    """`_ascend` and `_descend` in two loops for the commonest case: 2-D, two phases, anisotropic."""
-    tau, sigma, damping, width = steps[0], steps[1], steps[2], u.shape[2]
-    here, below, pz, px = ahead[z, 0], ahead[min(z + 1, len(u) - 1), 0], p[0, z, 0], p[1, z, 0]
-    wz, wx = weight[0, min(z, weight.shape[1] - 1), 0], weight[1, min(z, weight.shape[1] - 1), 0]
-    for x in range(width - 1):
-        pz[x] = min(max(pz[x] + sigma * (below[x] - here[x]), -wz[x]), wz[x])
-        px[x] = min(max(px[x] + sigma * (here[x + 1] - here[x]), -wx[x]), wx[x])
-    pz[-1] = min(max(pz[-1] + sigma * (below[-1] - here[-1]), -wz[-1]), wz[-1])
-    row, price, above = u[z, 0], cost[z, 0], p[0, z - 1, 0] if z > 0 else zeros
-    low, high = np.float32(0), np.float32(1)
-    new = min(max(damping * (row[0] + tau * (pz[0] - above[0] + px[0] - price[0])), low), high)
-    here[0], row[0] = new + new - row[0], new
-    for x in range(width - 1):
-        pull = pz[x + 1] - above[x + 1] + px[x + 1] - px[x] - price[x + 1]
-        new = min(max(damping * (row[x + 1] + tau * pull), low), high)
-        here[x + 1], row[x + 1] = new + new - row[x + 1], new
+def _ascend_row(ahead: Array, p: Array, weight: Array, row: Any, sigma: float, form: Any) -> None:
+    b, z, y, left, right = row
+    _, phases, ndim, slices, rows, width = p.shape
+    wb, wk, _, wz, wy, _ = weight.shape
+    pixels, here = slices * rows * width, (z * rows + y) * width
+    # At the last slice or row the neighbour is the pixel itself, so the difference is zero.
+    strides = (rows * width * (z < slices - 1), width * (y < rows - 1), pixels, wz * wy * width)
+    for k in range(phases):
+        own = (min(b, wb - 1) * wk + min(k, wk - 1)) * ndim * wz + min(z, wz - 1)
+        i, w = (b * phases + k) * pixels + here, (own * wy + min(y, wy - 1)) * width
+        j, x = (b * phases + k) * ndim * pixels + here, left
+        while x + LANES < right:
+            _ascend(ahead, p, weight, i + x, j + x, w + x, LANES, LANES, strides, sigma, form)
+            x += LANES
+        n, m = right - x, min(right, width - 1) - x
+        _ascend(ahead, p, weight, i + x, j + x, w + x, n, m, strides, sigma, form)
 
 
 @inline
 def _ascend(
-    ahead: Array, p: Array, weight: Array, z: int, y: int, sigma: float, isotropic: bool,
-    scratch: Array,
+    ahead: Array, p: Array, weight: Array, i: int, j: int, w: int, n: int, m: int, strides: Any,
+    sigma: float, form: Any,
 ) -> None:  # fmt: skip
-    phases, slices, rows, width = ahead.shape
-    ndim = p.shape[1]
-    for k in range(phases):
-        w = weight[min(k, weight.shape[0] - 1)]
-        wz, wy = min(z, w.shape[1] - 1), min(y, w.shape[2] - 1)
-        here = ahead[k, z, y]
-        if isotropic:
-            widest, length = scratch[1], scratch[2]
-            for x in range(width):
-                widest[x], length[x] = 1e-6, 0
-            for axis in range(ndim):
-                bound = w[axis, wz, wy]
-                for x in range(width):
-                    widest[x] = max(widest[x], bound[x])
-        for axis in range(ndim):
-            if axis == ndim - 1:
-                there = here[1:]
-            elif axis == 0:
-                there = ahead[k, min(z + 1, slices - 1), y]
-            else:
-                there = ahead[k, z, min(y + 1, rows - 1)]
-            q, bound = p[k, axis, z, y], w[axis, wz, wy]
-            if isotropic:
-                for x in range(len(there)):
-                    share = bound[x] / widest[x]
-                    q[x] += sigma * share * share * (there[x] - here[x])
-                    share = q[x] / max(bound[x], np.float32(1e-6))
-                    length[x] += share * share
-            else:
-                for x in range(len(there)):
-                    q[x] = min(max(q[x] + sigma * (there[x] - here[x]), -bound[x]), bound[x])
-        if isotropic:
-            for x in range(width):
-                length[x] = np.float32(1) / np.sqrt(max(length[x], np.float32(1)))
-            for axis in range(ndim):
-                q = p[k, axis, z, y]
-                for x in range(width):
-                    q[x] *= length[x]
+    """The dual step at `n` pixels, of which `m` have a right neighbour."""
+    down, across, pixels, weights = strides
+    deep, here = len(form[0]) == 3, load(ahead, i, n)
+    jx, wx = j + (1 + deep) * pixels, w + (1 + deep) * weights
+    pz, bz, gz = load(p, j, n), load(weight, w, n), load(ahead, i + down, n) - here
+    px, bx, gx = load(p, jx, n), load(weight, wx, n), load(ahead, i + 1, m) - load(ahead, i, m)
+    py = by = gy = here - here
+    if deep:
+        py, by = load(p, j + pixels, n), load(weight, w + weights, n)
+        gy = load(ahead, i + across, n) - here
+    if len(form[1]):  # isotropic
+        widest = most(most(bz, by), most(bx, 1e-6))
+        rate = sigma / (widest * widest)
+        pz, py, px = pz + rate * bz * bz * gz, py + rate * by * by * gy, px + rate * bx * bx * gx
+        qz, qy, qx = pz / most(bz, 1e-6), py / most(by, 1e-6), px / most(bx, 1e-6)
+        scale = 1 / sqrt(most(qz * qz + qy * qy + qx * qx, 1))
+        pz, py, px = pz * scale, py * scale, px * scale
+    else:
+        pz = least(most(pz + sigma * gz, 0 - bz), bz)
+        py = least(most(py + sigma * gy, 0 - by), by)
+        px = least(most(px + sigma * gx, 0 - bx), bx)
+    store(p, j, n, pz)
+    store(p, jx, n, px)
+    if deep:
+        store(p, j + pixels, n, py)
+
+
+@inline
+def _descend_row(
+    u: Array,
+    ahead: Array,
+    p: Array,
+    cost: Array,
+    row: Any,
+    steps: Array,
+    scratch: Array,
+    form: Any,
+) -> None:
+    b, z, y, left, right = row
+    _, phases, ndim, slices, rows, width = p.shape
+    pixels, here = slices * rows * width, (z * rows + y) * width
+    # The dual is zero at the far end of its axis, so the first slice and row look there.
+    up, back = (-1 if z else slices - 1) * rows * width, (-1 if y else rows - 1) * width
+    strides, constants = (up, back, pixels), (steps[0, b], steps[2, b], steps[3, b], steps[4, b])
+    for k in range(1 if len(form[2]) else phases):
+        i, j = (b * phases + k) * pixels + here, (b * phases + k) * ndim * pixels + here
+        x = left
+        while x + LANES < right:
+            _descend(u, ahead, p, cost, i + x, j + x, LANES, strides, constants, scratch, form)
+            x += LANES
+        _descend(u, ahead, p, cost, i + x, j + x, right - x, strides, constants, scratch, form)
 
 
 @inline
 def _descend(
-    u: Array, ahead: Array, p: Array, cost: Array, z: int, y: int, tau: float, damping: float,
-    constraint: int, scratch: Array,
+    u: Array, ahead: Array, p: Array, cost: Array, i: int, j: int, n: int, strides: Any,
+    constants: Any, scratch: Array, form: Any,
 ) -> None:  # fmt: skip
-    phases, _, _, width = u.shape
-    ndim = p.shape[1]
-    zeros, v = scratch[0], scratch[5:]
+    """The primal step at `n` pixels: of one phase, or of all on the simplex."""
+    pixels, phases, ndim = strides[2], len(scratch), len(form[0])
+    v = _unprojected(u, p, cost, i, j, n, strides, constants, ndim)
+    if not len(form[2]):
+        _commit(u, ahead, i, n, v, constants)
+        return
+    store(scratch, 0, LANES, v)
+    top = v
+    for k in range(1, phases):
+        shift = k * pixels
+        v = _unprojected(u, p, cost, i + shift, j + shift * ndim, n, strides, constants, ndim)
+        store(scratch, k * LANES, LANES, v)
+        top = most(top, v)
+    threshold = top - 1
+    for _ in range(phases - 1):  # Michelot's iteration
+        mass = size = top - top
+        for k in range(phases):
+            v = load(scratch, k * LANES, LANES)
+            mass, size = mass + (v >= threshold) * v, size + (v >= threshold)
+        threshold = least((mass - 1) / size, top)
     for k in range(phases):
-        row, old, price = v[k], u[k, z, y], cost[k, z, y]
-        pz, px = p[k, 0, z, y], p[k, ndim - 1, z, y]
-        above = p[k, 0, z - 1, y] if z > 0 else zeros
-        row[0] = damping * (old[0] + tau * (pz[0] - above[0] + px[0] - price[0]))
-        for x in range(width - 1):
-            pull = pz[x + 1] - above[x + 1] + px[x + 1] - px[x] - price[x + 1]
-            row[x + 1] = damping * (old[x + 1] + tau * pull)
-        if ndim == 3:
-            py, behind = p[k, 1, z, y], p[k, 1, z, y - 1] if y > 0 else zeros
-            for x in range(width):
-                row[x] += damping * tau * (py[x] - behind[x])
-    threshold = zeros
-    if constraint == _SIMPLEX:
-        threshold = scratch[1]
-        _simplex_threshold(v, threshold, scratch[2], scratch[3], scratch[4])
-    low = np.float32(-3e38 if constraint == _FREE else 0)
-    high = np.float32(3e38 if constraint == _FREE else 1)
-    for k in range(phases):
-        row, old, extrapolated = v[k], u[k, z, y], ahead[k, z, y]
-        for x in range(width):
-            new = min(max(row[x] - threshold[x], low), high)
-            extrapolated[x] = new + new - old[x]
-            old[x] = new
+        _commit(u, ahead, i + k * pixels, n, load(scratch, k * LANES, LANES) - threshold, constants)
 
 
 @inline
-def _simplex_threshold(v: Array, threshold: Array, total: Array, size: Array, last: Array) -> None:
-    """Michelot's iteration along a row, until no pixel's support shrinks."""
-    phases, width = v.shape
-    one, zero = np.float32(1), np.float32(0)
-    for x in range(width):
-        threshold[x], last[x] = v[0, x] - one, one
-    for k in range(1, phases):
-        for x in range(width):
-            threshold[x] = max(threshold[x], v[k, x] - one)
-    for _ in range(phases - 1):
-        for x in range(width):
-            total[x], size[x] = -one, zero
-        for k in range(phases):
-            row = v[k]
-            for x in range(width):
-                inside = one if row[x] >= threshold[x] else zero
-                total[x] += inside * row[x]
-                size[x] += inside
-        unsettled = zero
-        for x in range(width):
-            threshold[x] = total[x] / size[x]
-            unsettled += one if size[x] > 2 and size[x] != last[x] else zero
-            last[x] = size[x]
-        if unsettled == 0:
-            break
+def _unprojected(
+    u: Array, p: Array, cost: Array, i: int, j: int, n: int, strides: Any, constants: Any, ndim: int
+) -> Any:
+    (up, back, pixels), (tau, damping, _, _) = strides, constants
+    jx = j + (ndim - 1) * pixels  # before a row's first pixel lies a zero of the last row
+    pull = load(p, j, n) - load(p, j + up, n) + load(p, jx, n) - load(p, jx - 1, n)
+    if ndim == 3:
+        pull = pull + load(p, j + pixels, n) - load(p, j + pixels + back, n)
+    return damping * (load(u, i, n) + tau * (pull - load(cost, i, n)))
+
+
+@inline
+def _commit(u: Array, ahead: Array, i: int, n: int, v: Any, constants: Any) -> None:
+    new = least(most(v, constants[2]), constants[3])
+    store(ahead, i, n, new + new - load(u, i, n))
+    store(u, i, n, new)

@@ -24,15 +24,22 @@ def histogram(
     return counts.scatter_add(3, index + 1, weights * share)
 
 
-def look_up(image: Tensor, table: Tensor, span: tuple[float, float], cap: Tensor | None) -> Tensor:
+def look_up(
+    image: Tensor,
+    table: Tensor,
+    span: tuple[float, float],
+    cap: Tensor | None,
+    mask: Tensor | None = None,
+) -> Tensor:
     """Interpolate `table` `(B, K, C, nodes)` at each pixel and sum over channels: `(B, K, *S)`.
 
-    With a `cap`, the result passes through `capped`.
+    With a `cap`, the result passes through `capped`. It is zero outside the mask.
     """
     index, share = _locate(image, span, table.shape[3], table.shape[1])
     values = torch.lerp(table.gather(3, index), table.gather(3, index + 1), share)
     costs = values.sum(2).unflatten(2, image.shape[2:])
-    return costs if cap is None else capped(costs, cap)
+    costs = costs if cap is None else capped(costs, cap)
+    return costs if mask is None else costs * mask
 
 
 def capped(costs: Tensor, cap: Tensor) -> Tensor:

@@ -53,11 +53,13 @@ def primal_dual(
     quadratic: Tensor | float = 0.0,
     boundary: Boundary = "neumann",
     stencil: Tensor | None = None,
+    support: Tensor | None = None,
 ) -> Saddle:
     """Run Chambolle-Pock iterations with primal step `tau` and the largest safe dual step.
 
     `tau` and `quadratic` hold one value per sample, or one for all. `constraint` keeps u in
-    [0, 1], on the simplex along axis 1, or free.
+    [0, 1], on the simplex along axis 1, or free. `support` `(B, 1, *S)` promises that cost and
+    weight are zero outside it, so that a kernel may leave those pixels alone.
     """
     u, ahead, p = x
     tau = unsqueeze_like(tau.reshape(-1), u)

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+MASKED_SAMPLE = 1 << 14
 _LUMINANCE = (0.2126, 0.7152, 0.0722)
 _GOLDEN = 40503  # 2¹⁶ over the golden ratio: jitter that no image grid resonates with
 
@@ -33,7 +34,7 @@ def masked_mean(x: Tensor, mask: Tensor | None = None) -> Tensor:
     if mask is None:
         return x.mean(axes, keepdim=True)
     inside = torch.where(mask, x, 0).sum(axes, keepdim=True)
-    return inside / mask.sum(axes, keepdim=True).clamp(min=1)
+    return inside / mask.sum(axes, keepdim=True, dtype=x.dtype).clamp(min=1)
 
 
 def fill_outside(x: Tensor, mask: Tensor | None) -> Tensor:
@@ -58,15 +59,18 @@ def sample_ranks(inside: Tensor, count: int) -> Tensor:
     return (index * inside + (inside * (index * _GOLDEN & 0xFFFF) >> 16)) // count
 
 
-def sample_count(pixels: int) -> int:
-    """How many of an image's pixels the statistics look at."""
-    return min(pixels, max(1024, min(12 * math.isqrt(pixels), 1 << 16)))
+def sample_count(pixels: int, masked: bool) -> int:
+    """How many of an image's pixels the statistics look at.
+
+    With a mask, the count does not grow with the empty space around it.
+    """
+    return min(pixels, MASKED_SAMPLE if masked else max(512, min(12 * math.isqrt(pixels), 1 << 16)))
 
 
 def sample_positions(image: Tensor, mask: Tensor | None = None, count: int | None = None) -> Tensor:
     """Flat indices `(B, n)` of an even, fixed sample of the pixels in the mask."""
     pixels = math.prod(image.shape[2:])
-    count = sample_count(pixels) if count is None else min(count, pixels)
+    count = sample_count(pixels, mask is not None) if count is None else min(count, pixels)
     if mask is None:
         inside = torch.full((1, 1), pixels, device=image.device)
         return sample_ranks(inside, count).expand(image.shape[0], -1)

@@ -69,14 +69,16 @@ class Fit(Tunable):
     ) -> Tensor:
         """Fit the phases to `probs`, and give their costs in units of one edge of boundary.
 
-        A single channel of `probs` is phase 1 of two. The answer may then be a single channel
-        too: the cost of phase 1 less that of phase 0.
+        Costs are zero outside the mask. A single channel of `probs` is phase 1 of two. The answer
+        may then be a single channel too: the cost of phase 1 less that of phase 0.
         """
         probs = both_phases(probs)
         costs = self.cost(image, self.estimate(image, probs if mask is None else probs * mask))
         if survey is None:
-            return self.weight * costs
-        return capped(costs / ops.unsqueeze_like(survey.price, costs), survey.cap)
+            costs = self.weight * costs
+        else:
+            costs = capped(costs / ops.unsqueeze_like(survey.price, costs), survey.cap)
+        return costs if mask is None else costs * mask
 
 
 class _Distance(Fit):

@@ -47,11 +47,12 @@ class Histogram(Fit):
     def forward(
         self, image: Tensor, probs: Tensor, mask: Tensor | None, survey: Survey | None
     ) -> Tensor:
-        counts = self.estimate(image, probs, mask)
+        table = self.table(self.estimate(image, probs, mask))
         if survey is None:
-            return self.weight * self.cost(image, counts)
-        table = self.table(counts) / ops.unsqueeze_like(survey.price, counts)
-        return look_up(image, table.diff(dim=1) if probs.shape[1] == 1 else table, SPAN, survey.cap)
+            return look_up(image, self.weight * table, SPAN, None, mask)
+        table = table / ops.unsqueeze_like(survey.price, table)
+        table = table.diff(dim=1) if probs.shape[1] == 1 else table
+        return look_up(image, table, SPAN, survey.cap, mask)
 
 
 class Adaptive(Histogram):

@@ -38,7 +38,7 @@ def choose_pixels(tiles: Tiles) -> list[Array]:
     ends = counts.cumsum()
     if ends[-1] == 0:
         raise ValueError("mask is empty; set at least one pixel.")
-    count = sample_count(math.prod(tiles.shape))
+    count = sample_count(math.prod(tiles.shape), tiles.mask is not None)
     ranks = sample_ranks(torch.tensor([[ends[-1]]]), count)[0].numpy()
     rows = np.searchsorted(ends, ranks, side="right")
 

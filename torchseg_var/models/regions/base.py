@@ -15,7 +15,7 @@ from ... import kernels, ops
 from ...core import Model, Problem, Restoration, Weight, check_choice, check_count
 from ...core.driver import Rule
 from ...core.start import initial_labels, normalize
-from ...kernels.labels import expected_cost
+from ...kernels.labels import expected_cost, likeliest
 from ...ops.labels import both_phases
 from ...terms import AITV, Adaptive, Fit, Regularizer, SquaredError
 from ...terms.regularizers import Grid
@@ -99,6 +99,7 @@ class RegionModel(Model[Data, State]):
             self.stencil = nn.Parameter(_check_stencil(stencil))
         else:
             self.register_buffer("stencil", None if stencil is None else _check_stencil(stencil))
+        self.local = boundary == "neumann" and stencil is None and not self._restores
         self.learn(name for name in names if name != "stencil")
 
     @classmethod
@@ -192,9 +193,9 @@ class RegionModel(Model[Data, State]):
             costs = torch.zeros_like(problem.like)
         else:
             costs = self.fit(data.image, probs, problem.mask, data.survey)
+        if problem.logits is None and problem.markers is None and costs.shape == probs.shape:
+            return costs, offset
         if costs.shape[1] == 1:
-            if problem.logits is None and problem.markers is None:
-                return problem.inside(costs), offset
             costs = torch.cat([-costs, costs], 1).relu()
         if problem.logits is not None:
             costs = costs - problem.logits.log_softmax(1)
@@ -222,7 +223,7 @@ class RegionModel(Model[Data, State]):
         block = kernels.primal_dual(
             block, force, weight, data.tau, self.iterations, isotropic=self.regularizer.isotropic,
             constraint="simplex" if simplex else "box", quadratic=quadratic,
-            boundary=grid.boundary, stencil=grid.stencil,
+            boundary=grid.boundary, stencil=grid.stencil, support=data.problem.mask,
         )  # fmt: skip
         return block, force
 
@@ -234,6 +235,9 @@ class RegionModel(Model[Data, State]):
             for (u, ahead, p), force in zip(state.blocks, state.forces, strict=True)
         ]
         return torch.cat(parts, 1)
+
+    def labels(self, data: Data, state: State) -> Tensor:
+        return likeliest(self.decode(joined(state)), data.problem.mask)
 
     def energy(self, data: Data, state: State) -> Tensor:
         return self.total(data, joined(state), state.costs, state.offset)
@@ -249,7 +253,7 @@ class RegionModel(Model[Data, State]):
 
     def restoration(self, data: Data, state: State) -> Restoration:
         problem = data.problem
-        if problem.image is None or type(self.fit).restoration is Fit.restoration:
+        if problem.image is None or not self._restores:
             return Restoration()
         assert data.image is not None
         weights = problem.inside(self.probs(data, state))
@@ -257,6 +261,10 @@ class RegionModel(Model[Data, State]):
 
     def paper_rule(self) -> Rule:
         return Rule(lambda data, state, energy: joined(state).flatten(2).clone(), relative_error)
+
+    @property
+    def _restores(self) -> bool:
+        return type(self.fit).restoration is not Fit.restoration
 
     def _grid(self, data: Data) -> Grid:
         stencil = None if self.stencil is None else self.stencil.to(data.weight)

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ...core import Problem, check_number
-from ...kernels.labels import likeliest
 from ...ops.labels import both_phases
 from .base import Data, RegionModel, State, joined
 from .published import disc
@@ -90,9 +89,6 @@ class ChanVese(RegionModel):
 
     def probs(self, data: Data, state: State) -> Tensor:
         return both_phases(self.decode(joined(state)))
-
-    def labels(self, data: Data, state: State) -> Tensor:
-        return likeliest(self.decode(joined(state)), data.problem.mask)
 
     def logits(self, data: Data, state: State) -> Tensor:
         halves = (self.unprojected(data, state) / 2).unbind(1)

@@ -1,0 +1,44 @@
+"""Solving only the box around a mask."""
+
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..ops.statistics import MASKED_SAMPLE
+from .problem import Problem
+from .trees import map_tensors
+
+
+class Window(NamedTuple):
+    """Per spatial axis, the pixels dropped before and after the box."""
+
+    margins: tuple[tuple[int, int], ...] = ()
+
+    @staticmethod
+    def around(mask: Tensor | None) -> "Window":
+        """The box that holds all masks and one pixel more, if dropping the rest changes nothing."""
+        if mask is None:
+            return Window()
+        margins, kept = [], 1
+        for axis in range(2, mask.ndim):
+            others = [other for other in range(mask.ndim) if other != axis]
+            first, last = mask.view(torch.uint8).amax(others).nonzero()[[0, -1], 0].tolist()
+            margins.append((max(first - 1, 0), max(mask.shape[axis] - last - 2, 0)))
+            kept *= mask.shape[axis] - sum(margins[-1])
+        # The statistics of a smaller box would come from another sample of its pixels.
+        return Window(tuple(margins)) if MASKED_SAMPLE <= kept < mask[0].numel() else Window()
+
+    def crop(self, problem: Problem) -> Problem:
+        """The problem within the box."""
+        grid = problem.like.shape[2:]
+        box = [slice(a, size - b) for size, (a, b) in zip(grid, self.margins, strict=False)]
+        return map_tensors(
+            lambda x: x[:, :, *box].contiguous() if x.shape[2:] == grid else x, problem
+        )
+
+    def paste(self, x: Tensor, outside: float) -> Tensor:
+        """A result for the box, on the whole grid."""
+        widths = [width for pair in reversed(self.margins) for width in pair]
+        return F.pad(x, widths, value=outside) if widths else x
