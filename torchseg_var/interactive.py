@@ -20,7 +20,6 @@ from .api.marks import BACKGROUND, OBJECT, to_markers
 from .api.selection import Method, resolve_method, select_marked
 from .core import Segmentation, check_number
 from .io.write import check_writable
-from .ops.resampling import coarsen
 from .plots import displayable
 
 _BUTTONS = {1: OBJECT, 3: BACKGROUND}
@@ -263,8 +262,12 @@ def _reduced(single: Single) -> Single:
     if scale >= 1:
         return single
     grid = [math.ceil(size * scale) for size in single.image.shape[2:]]
-    mask = None if single.mask is None else coarsen(single.mask[None].float(), grid)[0] > 0.999
-    return replace(single, image=coarsen(single.image, grid), mask=mask)
+    # Averaging would make white noise look like texture, and so change how a grey image is cut.
+    mode = "nearest-exact" if single.image.shape[1] == 1 else "area"
+    image, mask = F.interpolate(single.image, grid, mode=mode), single.mask
+    if mask is not None:
+        mask = F.interpolate(mask[None].float(), grid, mode=mode)[0] > 0.999
+    return replace(single, image=image, mask=mask)
 
 
 def _labels(result: Segmentation) -> np.ndarray:

@@ -78,6 +78,20 @@ def test_a_flat_object_of_two_levels_is_selected_whole():
 
 
 @pytest.mark.slow
+def test_a_small_spot_in_a_large_colour_image():
+    y, x = np.mgrid[:800, :800]
+    spots = np.hypot(y % 40 - 10, x % 40 - 10) < 4
+    image = tsv.noise.gaussian(spots[..., None] * np.array([0.6, 0.3, -0.2]), 0.05, seed=0)
+    truth = np.hypot(y - 410, x - 410) < 4
+    assert tsv.metrics.dice(tsv.select(image, (410, 410)).labels, truth, 1) > 0.95
+
+
+def test_a_click_that_finds_nothing_is_reported():
+    with pytest.warns(tsv.EmptyPhaseWarning, match="Nothing but the clicked pixels"):
+        assert tsv.select(dot(ON).astype(float), ON).labels.sum() == 1
+
+
+@pytest.mark.slow
 def test_one_click_picks_one_coin():
     from skimage import filters, segmentation
 

@@ -8,12 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core import Model, Segmentation, check_choice
+from ..core import EmptyPhaseWarning, Model, Segmentation, check_choice
+from ..core.driver import warn
 from ..models.convex_selective import ConvexSelective
 from ..models.convex_selective.uniform import is_uniform
 from ..models.level_sets import BadshahChen, RadaChen
 from .inputs import ChannelAxis, Single, load
-from .marks import check_object, to_markers, to_points
+from .marks import OBJECT, check_object, to_markers, to_points
 from .segmentation import solve_single
 
 METHODS = {
@@ -21,6 +22,8 @@ METHODS = {
     "badshah_chen": BadshahChen,
     "rada_chen": RadaChen,
 }
+_SPECK = 5e-4  # the share of an image below which the mixed appearance's coarse grid loses objects
+_CLICKS = 20  # more marked pixels than this may well be the whole object
 Method = str | Model[Any, Any]
 
 
@@ -104,10 +107,25 @@ def select_marked(
 ) -> Segmentation:
     """`select` for an image that is loaded and markers that are drawn."""
     check_object(single, markers)
-    if model is None:
-        model = ConvexSelective(appearance="mixed")
-        if single.image.shape[1] == 1 and is_uniform(
-            model.pose(single.image, mask=single.mask, markers=markers, solving=True)
-        ):
-            model.appearance = "uniform"
-    return solve_single(model, single, smoothness, progress, markers=markers)
+
+    def cut(model: Model[Any, Any]) -> tuple[Segmentation, int]:
+        result = solve_single(model, single, smoothness, progress, markers=markers)
+        return result, int((result.labels == 1).sum())
+
+    if model is not None:
+        result, size = cut(model)
+    else:
+        uniform, mixed = ConvexSelective(appearance="uniform"), ConvexSelective(appearance="mixed")
+        flat = single.image.shape[1] == 1 and is_uniform(
+            uniform.pose(single.image, mask=single.mask, markers=markers, solving=True)
+        )
+        result, size = cut(uniform if flat else mixed)
+        if not flat and size < _SPECK * markers.numel():
+            result, size = cut(uniform)
+    if size <= int((markers == OBJECT).sum()) <= _CLICKS:
+        warn(
+            "Nothing but the clicked pixels was selected; draw a stroke along the object, or lower "
+            "smoothness.",
+            EmptyPhaseWarning,
+        )
+    return result

@@ -22,9 +22,9 @@ from .palette import Palette
 from .seeds import FAR, attached, leaning, pinned, walled
 
 _COARSE_SIDE = {2: 144, 3: 56}  # of a square or cube with as many cells as the coarse grid
-_HUE = 4.0  # the weight of hue against brightness
+_HUE, _TEXTURE = 4.0, 1.5  # the weights of hue and of texture against brightness
 _PRICE = 6.0  # of one edge of boundary where the image is flat, in nats
-_LEANING = 1.5  # the nats that the distances can add or take
+_LEANING = 2.0  # the nats that the distances can add or take
 _BIAS = 0.25  # the nats against calling a pixel object
 _MARKED = 0.3  # the weight of the marked pixels in a histogram, against all of its others
 _ROUGHNESS, _LENGTH = 0.03, 0.002  # what a step costs per typical change of colour, and per cell
@@ -114,8 +114,10 @@ def _features(problem: Problem, cells: list[int]) -> Tensor:
         return torch.lerp(image.mean(1, keepdim=True), image, _HUE)
     if image.shape[1] > 1:
         return image
-    squares = coarsen(_squares(problem._replace(image=image)).sum(2), cells)
-    texture = (kernels.separable_filter(squares, ops.gaussian_taps(squares, 1.0)) + 1e-6).sqrt()
+    # The mean of √|∇z| at half a cell, in which a lone edge counts for little.
+    squares = squared_differences(coarsen(image, [2 * count for count in cells])).sum(2)
+    roots = coarsen((squares + 1e-8).sqrt().sqrt(), cells)
+    texture = _TEXTURE * kernels.separable_filter(roots, ops.gaussian_taps(roots, 1.0)) ** 2
     return torch.cat([image, refine(texture, image.shape[2:])], 1)
 
 
@@ -136,14 +138,10 @@ def _coarsened(problem: Problem, seeds: Tensor, grid: list[int], extent: list[fl
     return Coarse(coarse, seeds, palette, palette.bins(image))
 
 
-def _squares(problem: Problem) -> Tensor:
-    edges = ops.edge_weights(problem.like, problem.spacing, problem.mask)
-    return squared_differences(problem.like) * edges**2
-
-
 def _colour_changes(problem: Problem) -> Tensor:
     """Per edge, the squared change of colour over its mean, `(B, 1, d, *S)`."""
-    squares = _squares(problem)
+    edges = ops.edge_weights(problem.like, problem.spacing, problem.mask)
+    squares = squared_differences(problem.like) * edges**2
     typical = ops.masked_mean(squares[:, 0], problem.mask).mean(1, keepdim=True)
     return squares / (typical.unsqueeze(1) + 1e-8)
 

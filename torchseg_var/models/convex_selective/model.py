@@ -61,6 +61,7 @@ class ConvexSelective(Model[Data, ops.Saddle]):
         "image=None": "its distances are measured on the image",
     }
     ordered = False
+    empty_advice = "mark some background, or raise selectivity"
     check_every = 20
 
     def __init__(

@@ -61,6 +61,7 @@ class SelectiveLevelSet(Model[Data, State]):
         ("markers", "mask", "spacing", "image=None"), "use ConvexSelective, with markers="
     ) | {"image=None": "its edges and means come from the image"}
     ordered = False
+    empty_advice = "draw the polygon closer to the outline, lower smoothness or try local=True"
     beta = 1e-4
 
     def __init__(
