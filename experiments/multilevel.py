@@ -19,12 +19,21 @@ from .selective_scenes import Scene, scene
 
 SIZES = (256, 512, 1024, 2048)
 MODELS = {"BC": tsv.BadshahChen, "RC": tsv.RadaChen}
-SOLVERS: dict[str, dict[str, Any]] = {
-    "0": {"solver": "aos"},
-    "P": {"solver": "pyramid"},
-    "1": {"solver": "multilevel"},
-    "2": {"solver": "band", "local": True},
-}
+
+
+def solvers(name: str) -> dict[str, tsv.Model[Any, Any]]:
+    """The paper's four solvers of one model, and the band in its other forms."""
+    make = MODELS[name]
+    return {
+        f"{name}0": make.paper("aos"),
+        f"{name}P": make.paper("pyramid"),
+        f"{name}1": make.paper("multilevel"),
+        f"{name}2": make(solver="band", local=True),
+        f"{name}2, one grid": make.paper("band", local=True),
+        f"{name}2, one grid, γ = 100": make.paper("band", local=True, gamma=100),
+        f"{name} band, the default": make(),
+        f"{name} band, one grid": make.paper("band"),
+    }
 
 
 def measure(model: tsv.Model[Any, Any], given: Scene) -> tuple[float, float, tsv.Segmentation]:
@@ -39,11 +48,10 @@ def measure(model: tsv.Model[Any, Any], given: Scene) -> tuple[float, float, tsv
 
 def timings(name: str) -> Iterator[list[Any]]:
     """Per solver: seconds (steps on the finest grid) at each size, growth and the worst Dice."""
-    make, scenes = MODELS[name], [scene("near", 0.1, size=size) for size in SIZES]
-    models = {name + suffix: make.paper(**options) for suffix, options in SOLVERS.items()}
-    for label, model in (models | {f"`{make.__name__}()`": make()}).items():
+    scenes = [scene("near", 0.1, size=size) for size in SIZES]
+    for label, model in solvers(name).items():
         model.solve(scenes[0].image, polygon=scenes[0].polygon)  # loads the kernels
-        runs = [measure(model, given) for given in scenes[: 3 if label[-1] == "0" else None]]
+        runs = [measure(model, given) for given in scenes[: 3 if label == f"{name}0" else None]]
         cells = [f"{seconds:.2f} ({result.steps.item()})" for seconds, _, result in runs]
         growth = ", ".join(f"{x:.1f}" for x in np.exp(np.diff(np.log([r[0] for r in runs]))))
         yield [label, *(*cells, "–")[:4], growth, min(dice for _, dice, _ in runs)]
@@ -77,20 +85,15 @@ def race() -> list[list[Any]]:
     """The band against its peer and against AOS, at 1024²."""
     given = scene("near", 0.1, size=1024)
     rows = [["`morphological_geodesic_active_contour`", *peer(given)]]
-    for name, make in MODELS.items():
-        for label, model in {
-            f"`{make.__name__}()`": make(),
-            f"{name}, band on one grid": make.paper("band"),
-            f"{name}2": make.paper("band", local=True),
-            f"{name}0": make.paper("aos"),
-        }.items():
-            seconds, dice, result = measure(model, given)
-            rows.append([label, seconds, dice, result.steps.item()])
+    for name in MODELS:
+        for kind in (" band, the default", "2", "0"):
+            seconds, dice, result = measure(solvers(name)[name + kind], given)
+            rows.append([name + kind, seconds, dice, result.steps.item()])
     return [[*row, f"{rows[0][1] / row[1]:.1f}"] for row in rows]
 
 
 def sensitivity(symbol: str, values: list[float]) -> Iterator[list[Any]]:
-    """BC2 and RC2 at 256², with one parameter varied."""
+    """BC2 and RC2 on one grid of 256², with one parameter varied."""
     given = scene("near", 0.1, size=256)
     for value in values:
         row: list[Any] = [f"{symbol} = {value:g}"]

@@ -104,6 +104,7 @@ def test_no_colour_raises_the_energy(make, solver, monkeypatch):
 def test_local_means_ignore_a_misleading_background(make):
     assert dices(make(local=True), "halo", 0.1, seeds=3).min() > 0.97
     assert dices(make(local=True), "halo", 0.1, size=300) > 0.97
+    assert dices(make.paper("band", local=True), "halo", 0.1, size=300) > 0.97
     assert dices(make(), "halo", 0.1) < 0.5
 
 

@@ -44,7 +44,7 @@ class BadshahChen(SelectiveLevelSet):
             eta: The strength η of the edge detector.
             kappa: The reach κ of the corners.
             beta: The β under the length's square root.
-            gamma: The band's width γ: by default 50 with `local=True`, else 8.
+            gamma: The band's width γ: by default 8, or with `local=True` an eighth of the image.
             alpha: The balloon force α, which the paper sets to 0.01.
             t: The passes over each level.
             **options: `local` and the constructor's other arguments.

@@ -44,8 +44,8 @@ class SelectiveLevelSet(Model[Data, State]):
         edges: Raise it to make the outline cheaper along the image's edges.
         local: Whether the two means come from the band alone, so that the far background does not
             count. It needs `solver="band"`.
-        band_width: How far from the front the band reaches, in pixels; 8 by default. The front
-            can jump a gap that is narrower.
+        band_width: How far from the front the band reaches, in pixels: by default 8, or for
+            `local` without `coarse_start` an eighth of the image. Narrower gaps may be jumped.
         balloon: An outward push for `"aos"` and `"pyramid"`; a negative one pulls inwards.
         coarse_start: Whether to start from the solution at half the size, down to a shorter side of
             128; by default for `"pyramid"` and `"band"`. Coarse grids lose thin gaps.
@@ -92,9 +92,7 @@ class SelectiveLevelSet(Model[Data, State]):
                 raise ValueError(f"{name} needs a solver among {solvers}, not {solver!r}.")
         self.solver, self.flows, self.local = solver, flows, local
         self.smoothness, self.edges = smoothness, edges
-        self.band_width = None
-        if solver == "band":
-            self.band_width = 8 if band_width is None else check_count("band_width", band_width)
+        self.band_width = None if band_width is None else check_count("band_width", band_width)
         self.balloon = check_number("balloon", balloon, -1.0, 1.0)
         self.coarse_start = solver in ("pyramid", "band") if coarse_start is None else coarse_start
         self.iterations = check_count("iterations", iterations)
@@ -106,8 +104,6 @@ class SelectiveLevelSet(Model[Data, State]):
         cls, solver: SolverName, mu: float, eta: float, beta: float, gamma: int | None,
         alpha: float, t: int, **options: Any,
     ) -> Self:  # fmt: skip
-        if gamma is None and options.get("local"):
-            gamma = 50
         model = cls(
             solver=solver, smoothness=check_number("mu", mu) / MU, edges=check_number("eta", eta),
             band_width=gamma, balloon=alpha, iterations=t,
@@ -170,7 +166,7 @@ class SelectiveLevelSet(Model[Data, State]):
         if self.flows:
             return State(aos_step(data, state.u))
         u = cycle(
-            data, state.u, width=self.band_width, local=self.local, beta=self.beta,
+            data, state.u, width=self._width(state.u), local=self.local, beta=self.beta,
             iterations=self.iterations,
         )  # fmt: skip
         return State(u)
@@ -184,7 +180,7 @@ class SelectiveLevelSet(Model[Data, State]):
             energy = energy + (data.stiffness * (u.sum(1, keepdim=True) - data.area) ** 2)[:, 0]
         if not self.local:
             return energy + fit_energy(z, Region.of(z, u), Region.whole(z))
-        band = band_around(data, state.u, self.band_width)
+        band = band_around(data, state.u, self._width(state.u))
         free = band.movable.to(z.dtype)
         z, u = ops.take(z, band.position) * free[:, None], u.gather(1, band.position) * free
         return energy + fit_energy(z, Region.of(z, u), Region.of(z, free))
@@ -199,13 +195,19 @@ class SelectiveLevelSet(Model[Data, State]):
         half = level_set(state.u) / 2
         return torch.cat([-half, half], 1)
 
+    def _width(self, like: Tensor) -> int | None:
+        """γ. Local means on a single grid need a band that reaches from polygon to background."""
+        if self.solver != "band" or self.band_width is not None:
+            return self.band_width
+        return max(8, min(like.shape[2:]) // 8) if self.local and not self.coarse_start else 8
+
     def _contrast(self, image: Tensor, mean: Tensor, blurred: Tensor, polygon: Tensor) -> Tensor:
         """How far the object is from its background, `(B, 1, 1, 1)`: the unit of all weights."""
         z = image.flatten(2)
         inside = Region.of(z, polygon.flatten(1))
         if self.local:
             # A ring around the polygon is partly object, so weigh each pixel by its own gap.
-            width = (inside.size.sqrt() / 4).clamp(min=self.band_width).unsqueeze(3)
+            width = (inside.size.sqrt() / 4).clamp(min=self._width(image)).unsqueeze(3)
             ring = (front_distance(polygon > 0, z.dtype) <= width) * (1 - polygon)
             gaps = ((blurred.flatten(2) - inside.mean) ** 2).sum(1) * ring.flatten(1)
             square = (gaps * gaps).sum(1) / gaps.sum(1).clamp(min=1e-30)
