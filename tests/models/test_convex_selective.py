@@ -34,6 +34,7 @@ def test_acceptance_scenes(name, noise, least):
     assert min(score(name, noise, seed) for seed in range(5)) >= least
 
 
+@slow
 @pytest.mark.parametrize(("name", "noise", "least"), ACCEPTANCE)
 @torch.no_grad()
 def test_forward_closes_the_duality_gap_and_selects(name, noise, least):
@@ -118,6 +119,7 @@ def test_paths_do_not_cross_the_mask():
     assert found.sum() == 20 * 25
 
 
+@slow
 def test_the_energy_is_a_loss_with_the_solution_at_its_minimum():
     image, truth, _, markers = scene("near", 0.1, size=48)
     model = tsv.ConvexSelective()

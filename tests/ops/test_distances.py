@@ -36,6 +36,7 @@ def dijkstra(steps, seeds):
     return torch.from_numpy(found.reshape(seeds.shape))
 
 
+@pytest.mark.slow
 @both
 def test_sweeps_reach_dijkstra_on_the_ring(home):
     ring = scene("ring", 0.2)

@@ -41,7 +41,9 @@ def near_front(inside: Tensor, width: int) -> ops.Band:
 def lift_band(u: Tensor, neighbours: Tensor, reach: int) -> Tensor:
     """`ops.bands.lift_band`."""
     psi = empty(u.shape, u.dtype)
-    _lift(array(u), array(neighbours), reach, array(psi), np.empty(u.shape[1], np.uint32))
+    queue = np.empty(u.shape[1], np.uint32)
+    for b in range(len(u)):
+        _lift(array(u[b]), array(neighbours[b]), reach, array(psi[b]), queue)
     return psi
 
 
@@ -129,23 +131,23 @@ def _link(
 
 
 @kernel
-def _lift(memberships: Array, links: Array, reach: int, psi: Array, queue: Array) -> None:
-    for b in range(len(memberships)):
-        u, neighbours, distance, count = memberships[b], links[b], psi[b], 0
+def _lift(u: Array, neighbours: Array, reach: int, distance: Array, queue: Array) -> None:
+    """Search outwards from the front, then turn `distance` into ψ."""
+    count = 0
+    for i in range(len(u)):
+        distance[i] = 0
+    for side in range(2, 4):
         for i in range(len(u)):
-            distance[i] = 0
-        for side in range(2, 4):
-            for i in range(len(u)):
-                j = np.uint32(neighbours[side, i])
-                if (u[i] > 0.5) != (u[j] > 0.5):
-                    count = _visit(j, 1, distance, queue, _visit(i, 1, distance, queue, count))
-        head = 0
-        while head < count and distance[queue[head]] < reach:
-            i, head = queue[head], head + 1
-            for side in range(4):
-                j = np.uint32(neighbours[side, i])
-                count = _visit(j, distance[i] + 1, distance, queue, count)
-        far, one = np.float32(reach + 1), np.float32(1)
-        for i in range(len(u)):
-            d = distance[i] if distance[i] else far
-            distance[i] = one - d if u[i] <= 0 else d if u[i] >= 1 else u[i]
+            j = np.uint32(neighbours[side, i])
+            if (u[i] > 0.5) != (u[j] > 0.5):
+                count = _visit(j, 1, distance, queue, _visit(i, 1, distance, queue, count))
+    head = 0
+    while head < count and distance[queue[head]] < reach:
+        i, head = queue[head], head + 1
+        for side in range(4):
+            j = np.uint32(neighbours[side, i])
+            count = _visit(j, distance[i] + 1, distance, queue, count)
+    far, one = np.float32(reach + 1), np.float32(1)
+    for i in range(len(u)):
+        d = distance[i] if distance[i] else far
+        distance[i] = one - d if u[i] <= 0 else d if u[i] >= 1 else u[i]

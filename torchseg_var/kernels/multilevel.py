@@ -16,13 +16,13 @@ def relax(
 ) -> Tensor:  # fmt: skip
     """`ops.multilevel.relax`, which may overwrite `u`."""
     u = u.contiguous()
-    fields = [array(x) for x in (u, psi, band.movable, fit, weight, band.neighbours, band.key)]
+    fields = (u, psi, band.movable, fit, weight, band.neighbours, band.key)
     excesses = excess.flatten().tolist()
     prices = [0.0] * len(u) if stiffness is None else stiffness.flatten().tolist()
 
     def relax_samples(first: int, last: int) -> None:
         for b in range(first, last):
-            values, lifted, movable, fits, weights, neighbours, key = (field[b] for field in fields)
+            values, lifted, movable, fits, weights, neighbours, key = (array(x[b]) for x in fields)
             runs, swept = np.empty((len(values), 3), np.int64), np.empty(len(values), np.int64)
             runs = runs[: _find_blocks(key, lifted, movable, 2 * level, runs)]
             over, price = excesses[b], prices[b]
