@@ -13,12 +13,12 @@ _BLOCK = 512  # pixels projected at a time
 def simplex_split(dual: Tensor, ahead: Tensor, costs: Tensor) -> tuple[Tensor, Tensor]:
     """`ops.splitting.simplex_split`, which may overwrite `dual`."""
     dual, probs = dual.contiguous(), empty(dual.shape, dual.dtype)
-    rows = [array(x).reshape(*x.shape[:2], -1) for x in (dual, ahead, costs, probs)]
+    m, u, e, p = (array(x).reshape(*x.shape[:2], -1) for x in (dual, ahead, costs, probs))
 
     def project(start: int, stop: int) -> None:
-        _project(start, stop, *rows, np.zeros((dual.shape[1] + 4, _BLOCK), rows[0].dtype))
+        _project(start, stop, m, u, e, p, np.zeros((dual.shape[1] + 4, _BLOCK), p.dtype))
 
-    run(project, split(rows[0].shape[2], rows[0].size))
+    run(project, split(p.shape[2], p.size))
     return probs, dual
 
 

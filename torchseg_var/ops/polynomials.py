@@ -52,7 +52,7 @@ class Polynomials(NamedTuple):
 
 
 def _unravel(positions: Tensor, shape: Sequence[int]) -> list[Tensor]:
-    indices = []
+    indices: list[Tensor] = []
     for size in reversed(shape):
         indices.insert(0, positions % size)
         positions = positions // size

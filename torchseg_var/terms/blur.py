@@ -78,7 +78,8 @@ class Blur(Tunable):
 
 def _check_kernel(blur: Any) -> Tensor:
     try:
-        kernel = torch.tensor(blur.tolist() if hasattr(blur, "tolist") else blur, dtype=float)
+        values = blur.tolist() if hasattr(blur, "tolist") else blur
+        kernel = torch.tensor(values, dtype=torch.float64)
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(
             f"blur must be a kernel of real numbers or a Gaussian's deviation, not {blur!r}."

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ... import ops
-from ...core import Model, Problem, Restoration, Weight, unroll
+from ...core import Backward, Model, Problem, Restoration, Weight, unroll
 from ...core.checks import check_choice, check_count, check_number
 from ...core.driver import Rule
 from ...kernels.labels import expected_cost
@@ -87,7 +87,6 @@ class RicianJoint(Model[Data, State]):
     smoothness = Weight()
     coupling = Weight(strict=True)
     unsupported = {**Model.unsupported} | {"image=None": "it restores the image; use FuzzyRegions"}
-    intensities = "positive"
     tol, max_steps = 2e-3, 50
 
     def __init__(
@@ -115,7 +114,7 @@ class RicianJoint(Model[Data, State]):
             blur, noise_std, fidelity=fidelity, denoising=denoising, concavity=concavity,
             iterations=iterations, boundary=boundary, learn=names,
         )  # fmt: skip
-        self.smoothness, self.coupling = smoothness, coupling
+        self.smoothness, self.coupling, self.intensities = smoothness, coupling, "positive"
         self.warmup = check_count("warmup", warmup, 0)
         self.start = check_choice("start", start, ("fuzzy", "gaussian"))
         self.clustering = FuzzyCMeans(steps=10)
@@ -147,8 +146,10 @@ class RicianJoint(Model[Data, State]):
             steps: The outer iterations.
             **options: Further arguments of the plain constructor, such as `phases` and `blur`.
         """
-        weights = {"fidelity": mu, "denoising": gamma, "coupling": lam, "concavity": rho_g}
-        model = cls(noise_std=sigma, steps=steps, **weights, **{"warmup": 0} | options)
+        model = cls(
+            noise_std=sigma, fidelity=mu, denoising=gamma, coupling=lam, concavity=rho_g,
+            steps=steps, **{"warmup": 0} | options,
+        )  # fmt: skip
         nu, delta = check_number("nu", nu, strict=True), check_number("delta", delta, strict=True)
         model.restorer.published = Published(nu, delta, newton=5)
         model.clustering = FuzzyCMeans.paper()
@@ -227,7 +228,7 @@ class RicianJoint(Model[Data, State]):
         def restore(estimate: Estimate) -> Estimate:
             return self.restorer.restore(data.alone, estimate)
 
-        backward = "checkpoint" if self.backward == "checkpoint" else "unroll"
+        backward: Backward = "checkpoint" if self.backward == "checkpoint" else "unroll"
         return unroll(restore, self.restorer.init(data.alone), self.warmup, backward)
 
     def _means(self, data: Data, g: Tensor, probs: Tensor, means: Tensor) -> Tensor:
