@@ -1,6 +1,7 @@
 """The three Allen-Cahn solvers by start, coupling and step size; and ROF beside scikit-image."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -109,11 +110,9 @@ def rof(out: Any) -> None:
     models |= {f"{s}, plain": tsv.ROF(solver=s) for s in (*SOLVERS[:2], "primal_dual")}
     rows, pictures = [], {"noisy": noisy}
     for name, model in models.items():
-        steps: list[int] = []
-        watched = model.solve(batch(noisy), callback=lambda now, s=steps: s.append(now.step))
-        u, seconds = timed(lambda m=model: m.solve(batch(noisy)))
-        assert torch.equal(u, watched)
-        rows.append([name, steps[-1], seconds, tsv.metrics.psnr(u[0, 0], clean)])
+        checks: list[Any] = []
+        u, seconds = timed(partial(model.solve, batch(noisy), callback=checks.append))
+        rows.append([name, checks[-1].step, seconds, tsv.metrics.psnr(u[0, 0], clean)])
         pictures[name] = u[0, 0].numpy()
     table("ROF to its stopping rule, noise variance 0.02", ["solver", "steps", "s", "dB"], rows, 2)
 

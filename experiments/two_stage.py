@@ -1,6 +1,7 @@
 """The two-stage rows of Tables 1 to 4 of Bui, Park, Lou and Xin, and Potts beside `pottslab`."""
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +20,16 @@ LAMBDAS = {
 }  # fmt: skip
 
 
-def build(name: str, key: Any, phases: int, *, plain: bool = False) -> tsv.TwoStage:
+def forms(name: str, key: Any, phases: int) -> dict[str, tsv.TwoStage]:
     smoother = "slat" if name == "sat" else name  # on a grey image they are the same
-    if plain:
-        return tsv.TwoStage(phases, smoother)
-    return tsv.TwoStage.paper(LAMBDAS[key][name == "l0"], smoother=smoother, phases=phases)
+    lam, paper = (
+        LAMBDAS[key][name == "l0"],
+        partial(tsv.TwoStage.paper, smoother=smoother, phases=phases),
+    )
+    halved = (
+        {".paper(λ / 2)": paper(lam / 2)} if name == "mumford_shah" and key not in PHOTOS else {}
+    )
+    return {".paper(λ)": paper(lam), **halved, "plain": tsv.TwoStage(phases, smoother)}
 
 
 def synthetic(data: Path, number: int, names: list[str]) -> None:
@@ -34,10 +40,8 @@ def synthetic(data: Path, number: int, names: list[str]) -> None:
     def rows() -> Iterator[list[Any]]:
         for name in names:
             yield [name, "printed", *printed(number)[name]]
-            for plain in (False, True):
-                model = build(name, number, scene.phases, plain=plain)
-                scores = [scene.score(model.solve(image).labels[0]) for image in images]
-                yield [name, "plain" if plain else ".paper()", *scores]
+            for form, model in forms(name, number, scene.phases).items():
+                yield [name, form, *(scene.score(model.solve(x).labels[0]) for x in images)]
 
     header = [f"{'SP' if noise[0] == 's' else 'RV'} {100 * level:.0f}" for noise, level in cases]
     table(f"Table {number}: Dice", ["smoother", "form", *header], rows())
@@ -49,10 +53,9 @@ def photos(data: Path, names: list[str]) -> None:
     def rows() -> Iterator[list[Any]]:
         for name in names:
             yield [name, "printed", *printed(4)[name]]
-            for plain in (False, True):
-                results = [build(name, k, PHOTOS[k], plain=plain).solve(images[k]) for k in PHOTOS]
-                scores = [tsv.metrics.psnr(r.reconstruct(), r.image) for r in results]
-                yield [name, "plain" if plain else ".paper()", *scores]
+            for form in (".paper(λ)", "plain"):
+                results = [forms(name, k, PHOTOS[k])[form].solve(images[k]) for k in PHOTOS]
+                yield [name, form, *(tsv.metrics.psnr(r.reconstruct(), r.image) for r in results)]
 
     table("Table 4: PSNR of the reconstruction", ["smoother", "form", *PHOTOS], rows(), 2)
 

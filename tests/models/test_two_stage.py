@@ -95,3 +95,12 @@ def test_as_a_loss_it_prefers_the_truth():
 def test_what_cannot_be_honoured_is_refused(name, call):
     with pytest.raises((ValueError, TypeError), match=name):
         call(scene()[0])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_small_regions_are_found_among_specks(seed):
+    truth = np.zeros((100, 100), int)
+    truth[10:50, 10:50], truth[70:82, 20:32], truth[60:70, 70:80] = 1, 2, 3
+    image = tsv.noise.random_valued(np.eye(4)[truth][..., 1:], 0.02, seed=seed)
+    labels = tsv.segment(image, 4, method=tsv.TwoStage(smoother=nn.Identity())).labels
+    assert score(labels, truth) > 0.75

@@ -10,7 +10,7 @@ from ..kernels.labels import label_sums
 from ..ops.fuzzy import squared_distances
 
 _LLOYD_ITERATIONS = 40
-_CANDIDATES, _JUDGES = 32, 2048  # the points that may become seeds, and those that rate them
+_CANDIDATES, _JUDGES = 16, 4096  # the points tried for each seed, and those that rate them
 
 
 def k_means(problem: Problem, features: Tensor, positions: Tensor) -> Tensor:
@@ -66,12 +66,17 @@ def _best_centres(points: Tensor, phases: int) -> Tensor:
 
 
 def _greedy_seeds(points: Tensor, phases: int) -> Tensor:
-    """Add, one by one, the candidate that lowers the squared error most."""
-    judges = points[..., :: points.shape[2] // _JUDGES + 1]
-    candidates = points[..., :: (points.shape[2] // _CANDIDATES) | 1]
-    distances, chosen = squared_distances(judges, candidates.mT), []
+    """Greedy k-means++ without chance: candidates are evenly spaced in the error they bear."""
+    points = points[..., :: points.shape[2] // _JUDGES + 1]
+    levels = (torch.arange(_CANDIDATES, device=points.device) + 0.5) / _CANDIDATES
+    errors, seeds = torch.ones_like(points[:, :1]), []
     for _ in range(phases):
-        chosen.append(distances.sum(2).argmin(1, keepdim=True))
-        best = distances.gather(1, chosen[-1][..., None].expand(-1, -1, distances.shape[2]))
-        distances = torch.minimum(distances, best)
-    return ops.take(candidates, torch.cat(chosen, 1)).mT.contiguous()
+        borne = errors[:, 0].cumsum(1)
+        picks = torch.searchsorted(borne, levels * borne[:, -1:]).clamp(max=borne.shape[1] - 1)
+        candidates = ops.take(points, picks)
+        left = squared_distances(points, candidates.mT)
+        left = torch.minimum(left, errors) if seeds else left
+        best = left.sum(2).argmin(1, keepdim=True)
+        errors = left.gather(1, best[..., None].expand_as(errors))
+        seeds.append(ops.take(candidates, best))
+    return torch.cat(seeds, 2).mT.contiguous()

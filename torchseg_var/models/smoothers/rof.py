@@ -48,7 +48,7 @@ class ROF(Denoiser[State]):
         True
     """
 
-    tol, max_steps = 1e-4, 20000
+    max_steps = 20000
     tau: float | None = None  # by default from the solver and the number of axes
     alpha, published = 0.5, False
 
@@ -59,6 +59,7 @@ class ROF(Denoiser[State]):
         usual, self.check_every = (5, 4) if solver == "primal_dual" else (100, 50)
         super().__init__(weight, steps=usual if steps is None else steps, **options)
         self.solver = check_choice("solver", solver, get_args(Solver))
+        self.tol = 1e-3 if solver == "splitting" else 1e-4
 
     @classmethod
     def paper(
