@@ -38,11 +38,12 @@ def agreement(
         yield [name, tile, "1/16" if sample else "default", *shares, seconds / reference]
 
 
-def agreements(data: Path) -> Iterator[list[Any]]:
-    t1, tissue = brain(data)
-    yield from agreement("mni152, 3 phases, masked", t1, 3, 64, mask=tissue >= 0)
+def agreements(part: str, data: Path) -> Iterator[list[Any]]:
+    if part == "mni152":
+        t1, tissue = brain(data)
+        return agreement("mni152, 3 phases, masked", t1, 3, 96, mask=tissue >= 0)
     scene = tsv.noise.gaussian(tsv.scenes.blobs((4096, 4096), scale=12)[0], 0.3, seed=0)
-    yield from agreement("4096², σ = 0.3", scene, 2, 1024)
+    return agreement("4096², σ = 0.3", scene, 2, 1024)
 
 
 def truth(box: tuple[slice, ...]) -> Array:
@@ -52,17 +53,16 @@ def truth(box: tuple[slice, ...]) -> Array:
 
 
 def volume(folder: Path, side: int) -> Path:
-    """An 8-bit Zarr cube, with contrast 80 and noise 30. It is kept for later runs."""
+    """An 8-bit Zarr cube, with contrast 80 and noise 30. Chunks of an earlier run are kept."""
     path = folder / f"volume{side}.zarr"
-    if not path.exists():
-        with tsv.io.atomic_write(path) as draft:
-            array = zarr.create_array(draft, shape=(side,) * 3, chunks=(128,) * 3, dtype="u1")
-            rng = np.random.default_rng(0)
-            quantiles = (88.5 + 30 * ndtri((np.arange(2**16) + 0.5) / 2**16)).astype(np.int16)
-            for box in da.core.slices_from_chunks(da.from_zarr(array).chunks):
-                inside = truth(box)
-                noise = quantiles.take(rng.integers(0, 2**16, inside.shape, np.uint16))
-                array[box] = (noise + inside * np.int16(80)).clip(0, 255).astype(np.uint8)
+    array = zarr.open_array(path, mode="a", shape=(side,) * 3, chunks=(128,) * 3, dtype="u1")
+    quantiles = (88.5 + 30 * ndtri((np.arange(2**16) + 0.5) / 2**16)).astype(np.int16)
+    boxes = da.core.slices_from_chunks(da.from_zarr(array).chunks)
+    for index in range(array.nchunks_initialized, len(boxes)):
+        inside = truth(boxes[index])
+        draws = np.random.default_rng(index).integers(0, 2**16, inside.shape, np.uint16)
+        values = quantiles.take(draws) + inside * np.int16(80)
+        array[boxes[index]] = values.clip(0, 255).astype(np.uint8)
     return path
 
 
@@ -111,13 +111,13 @@ def lost_worker(folder: Path, side: int) -> list[Any]:
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("part", choices=["agreement", "volume", "memory", "cluster"])
+    arguments.add_argument("part", choices=["mni152", "scene", "volume", "memory", "cluster"])
     arguments.add_argument("--side", type=int, default=1024, help="of the volume")
     args = parse(arguments)
     dask.config.set(num_workers=args.threads)
-    if args.part == "agreement":
+    if args.part in ("mni152", "scene"):
         header = ["image", "tile", "sample", "differing", "within the mask", "time / whole"]
-        table("Tiled against whole", header, agreements(args.data), digits=1)
+        table("Tiled against whole", header, agreements(args.part, args.data), digits=1)
     elif args.part == "volume":
         print(volume(args.out, args.side))
     elif args.part == "memory":
