@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Iterator
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -41,19 +42,27 @@ def solve(kind: str, alpha: float, setting: Any, image: Array, phases: int) -> t
     return model.solve(pixels, init=init)
 
 
-def noisy_rows(args: argparse.Namespace, number: int) -> Iterator[list[Any]]:
+def noisy_table(args: argparse.Namespace, number: int) -> None:
     scene = aitv_data.scenes(args.data)[number]
-    for kind in args.models:
-        for alpha in args.alphas:
+    cases = [(noise, level) for noise in NOISES for level in scene.levels]
+    chosen = [i for i, (_, level) in enumerate(cases) if not args.levels or level in args.levels]
 
-            def score(noise: str, level: float, kind: str = kind, alpha: float = alpha) -> float:
-                images = [scene.noisy(noise, level, s) for s in range(args.seeds if level else 1)]
-                results = [solve(kind, alpha, number, image, scene.phases) for image in images]
-                return np.mean([scene.score(result.labels[0]) for result in results])
+    def score(kind: str, alpha: float, noise: str, level: float) -> float:
+        images = [scene.noisy(noise, level, seed) for seed in range(args.seeds if level else 1)]
+        results = [solve(kind, alpha, number, image, scene.phases) for image in images]
+        return np.mean([scene.score(result.labels[0]) for result in results])
 
-            ours = [score(noise, level) for noise in NOISES for level in scene.levels]
-            yield [f"{kind} {alpha}", *ours]
-            yield ["printed", *aitv_data.printed(number)[f"{kind} {alpha}"]]
+    def rows() -> Iterator[list[str]]:
+        for kind, alpha in product(args.models, args.alphas):
+            method = f"{kind} {alpha}"
+            printed = aitv_data.printed(number)[method]
+            yield [
+                method,
+                *(f"{score(kind, alpha, *cases[i]):.3f} ({printed[i]:.3f})" for i in chosen),
+            ]
+
+    title = f"Table {number}: Dice, with the printed figure in brackets"
+    table(title, ["", *(scene.columns[i] for i in chosen)], rows())
 
 
 def photo_rows(args: argparse.Namespace) -> Iterator[list[Any]]:
@@ -92,6 +101,7 @@ def main() -> None:
     arguments.add_argument("--parts", nargs="+", default=["1", "2", "3", "photos", "sign"])
     arguments.add_argument("--models", nargs="+", default=["CV", "FR"])
     arguments.add_argument("--alphas", nargs="+", type=float, default=ALPHAS)
+    arguments.add_argument("--levels", nargs="+", type=float, help="noise levels; by default all")
     arguments.add_argument("--seeds", type=int, default=3)
     args = parse(arguments)
     solve("CV", 0.5, 1, np.eye(9)[..., None], 2)  # compiles, so that no time includes it
@@ -102,8 +112,7 @@ def main() -> None:
         elif part == "sign":
             table("Figure 8: connected regions, by α", ["", *ALPHAS], figure_8(args))
         else:
-            columns = aitv_data.scenes(args.data)[int(part)].columns
-            table(f"Table {part}: Dice", ["", *columns], noisy_rows(args, int(part)), 4)
+            noisy_table(args, int(part))
 
 
 if __name__ == "__main__":

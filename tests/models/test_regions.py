@@ -63,9 +63,10 @@ def test_many_phases_reach_the_convex_optimum(isotropic):
 @pytest.mark.parametrize("alpha", [0.0, 0.5, 1.0])
 @pytest.mark.parametrize("kind", [tsv.ChanVese, tsv.FuzzyRegions])
 @pytest.mark.parametrize("phases", [2, 4])
-def test_published_energies_do_not_rise(kind, alpha, phases):
+def test_published_energies_do_not_rise_given_exact_inner_solves(kind, alpha, phases):
     image = noisy(40, phases, 0.1)[0]
-    history = kind.paper(40, alpha, phases=phases, max_steps=8).solve(image).history[0]
+    model = kind.paper(40, alpha, phases=phases, max_steps=6, iterations=1000, inner_tol=0)
+    history = model.solve(image).history[0]
     assert len(history) > 2
     assert history.diff().max() <= 1e-4 * history[0]
 

@@ -83,6 +83,10 @@ class Model(Solver[Data, State]):
         """The restored image and the bias field, if the model has them."""
         return Restoration()
 
+    def tolerance(self, ndim: int) -> float:
+        """The default `tol` of `solve` for images of this dimension."""
+        return self.tol
+
     def paper_rule(self) -> Rule | None:
         """The stopping rule of the model's paper, for `stop="paper"`."""
         return None
@@ -159,7 +163,7 @@ class Model(Solver[Data, State]):
         logits = inputs.get("logits")
         with torch.no_grad(), full_precision(image, logits), self.backend_scope():
             problem = self.pose(image, solving=True, **inputs)
-            rule, usual_tol = self._stopping(stop or self.stop, problem.phases)
+            rule, usual_tol = self._stopping(stop or self.stop, problem)
             window = Window.around(problem.mask if self.local else None)
             problem, uniform = window.crop(problem), 1 / problem.phases
             run = converge(
@@ -201,11 +205,11 @@ class Model(Solver[Data, State]):
         self.check_phases(phases)
         return pose(image, phases=phases, solving=solving, **given)
 
-    def _stopping(self, stop: Stop, phases: int) -> tuple[Rule, float]:
+    def _stopping(self, stop: Stop, problem: Problem) -> tuple[Rule, float]:
         rules = {
             "labels": Rule(
                 lambda data, state, energy: self.labels(data, state),
-                lambda before, after: label_change(before, after, phases),
+                lambda before, after: label_change(before, after, problem.phases),
             ),
             "energy": ENERGY_RULE if type(self).energy is not Solver.energy else None,
             "paper": self.paper_rule(),
@@ -213,7 +217,7 @@ class Model(Solver[Data, State]):
         offered = {name: rule for name, rule in rules.items() if rule is not None}
         rule = offered[check_choice("stop", stop, offered)]
         if stop == self.stop:
-            return rule, self.tol
+            return rule, self.tolerance(problem.ndim)
         return rule, _ENERGY_TOL if stop == "energy" else type(self).tol
 
     def _output(self, data: Data, state: State, output: str = "probs") -> Tensor:

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from ..ops import histograms as ops
+from .lanes import LANES, load, total
 from .runtime import Array, array, empty, inline, kernel, run, split, twin
 
 _BLOCK = 512
@@ -80,6 +81,14 @@ def _locate(values: Array, grid: Array, index: Array, share: Array) -> None:
         index[i], share[i] = node, position - np.float32(node)
 
 
+@inline
+def _add(table: Array, index: Array, share: Array, weight: Array, count: int) -> None:
+    for i in range(count):
+        upper = weight[i] * share[i]
+        table[i & (_COPIES - 1), index[i]] += weight[i] - upper
+        table[i & (_COPIES - 1), index[i] + np.uint32(1)] += upper
+
+
 @kernel
 def _count(
     first: int, last: int, start: int, stop: int, pixels: Array, probs: Array, inside: Array,
@@ -102,11 +111,16 @@ def _count(
                     for i in range(min(size, len(keep))):
                         weight[i] *= np.float32(keep[i])
                     table = copies[k, c]
-                    for i in range(size):
-                        if weight[i] != 0:
-                            upper = weight[i] * share[i]
-                            table[i & (_COPIES - 1), index[i]] += weight[i] - upper
-                            table[i & (_COPIES - 1), index[i] + np.uint32(1)] += upper
+                    for first_lane in range(0, size, LANES):
+                        n = min(LANES, size - first_lane)
+                        if total(load(weight, first_lane, n)) > 0:
+                            _add(
+                                table,
+                                index[first_lane:],
+                                share[first_lane:],
+                                weight[first_lane:],
+                                n,
+                            )
         for k in range(phases):
             for c in range(channels):
                 for copy in range(_COPIES):

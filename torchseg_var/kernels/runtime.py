@@ -30,6 +30,7 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"contract", "reassoc", "nsz", "arcp", "nnan"},
     "_nrt": False,  # no reference counting on row views, hence no allocation inside a kernel
 }
+_PLAIN, _HALF = (Tensor, torch.nn.Parameter), (torch.float16, torch.bfloat16)
 _local = threading.local()
 
 
@@ -72,12 +73,7 @@ def is_plain(*values: Any) -> bool:
         return False
     if torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0:
         return False
-    return all(
-        type(t) in (Tensor, torch.nn.Parameter)
-        and t.is_cpu
-        and t.dtype not in (torch.float16, torch.bfloat16)
-        for t in tensors_in(values)
-    )
+    return _all_plain(values)
 
 
 def can_fuse(*values: Any) -> bool:
@@ -85,13 +81,17 @@ def can_fuse(*values: Any) -> bool:
     return not torch.is_grad_enabled() and is_plain(*values)
 
 
-def tensors_in(values: Sequence[Any]) -> Iterator[Tensor]:
-    """The tensors in nested tuples and lists."""
+def _all_plain(values: Sequence[Any]) -> bool:
     for value in values:
-        if isinstance(value, Tensor):
-            yield value
+        if type(value) in _PLAIN:
+            if not value.is_cpu or value.dtype in _HALF:
+                return False
         elif isinstance(value, tuple | list):
-            yield from tensors_in(value)
+            if not _all_plain(value):
+                return False
+        elif isinstance(value, Tensor):
+            return False
+    return True
 
 
 def twin(definition: Callable[P, R]) -> Callable[[Callable[..., R]], Callable[P, R]]:
@@ -110,7 +110,7 @@ def twin(definition: Callable[P, R]) -> Callable[[Callable[..., R]], Callable[P,
 
 def array(x: Tensor) -> Array:
     """A C-ordered array that shares the memory of `x` if that is contiguous."""
-    return x.detach().contiguous().numpy()
+    return x.contiguous().numpy(force=True)
 
 
 def volume(x: Tensor, ndim: int) -> Array:
@@ -138,6 +138,9 @@ def split(count: int, work: int) -> list[tuple[int, int]]:
 
 def run(function: Callable[..., Any], spans: Sequence[tuple[Any, ...]], *args: Any) -> None:
     """Call `function(*span, *args)` for all spans at once, and wait."""
+    if len(spans) == 1:
+        function(*spans[0], *args)
+        return
     others = [_pool().submit(function, *span, *args) for span in spans[1:]]
     try:
         function(*spans[0], *args)

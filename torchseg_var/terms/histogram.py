@@ -26,9 +26,14 @@ class Histogram(Fit):
         >>> model = tsv.ChanVese(fit=tsv.Histogram(bins=64))
     """
 
+    smoothing: Tensor
+
     def __init__(self, weight: float | None = None, *, bins: int = 32) -> None:
         super().__init__(weight)
         self.nodes = round(check_count("bins", bins, 2) * (SPAN[1] - SPAN[0])) + 1
+        index = torch.arange(self.nodes, dtype=torch.float64)
+        smoothing = (-0.5 * (index - index[:, None]) ** 2).clamp(min=-40).softmax(1)
+        self.register_buffer("smoothing", smoothing.float(), persistent=False)
 
     def estimate(self, image: Tensor, weights: Tensor, mask: Tensor | None = None) -> Tensor:
         """Counts `(B, K, C, nodes)`. Those of the parts of an image add up to the whole's."""
@@ -39,8 +44,7 @@ class Histogram(Fit):
 
     def table(self, counts: Tensor) -> Tensor:
         """The negative log-likelihood at each node."""
-        index = torch.arange(self.nodes, dtype=counts.dtype, device=counts.device)
-        density = counts @ (-0.5 * (index - index[:, None]) ** 2).clamp(min=-40).softmax(1)
+        density = counts @ self.smoothing.to(counts)
         density = density / (density.sum(3, keepdim=True) + 1e-3)
         return -(density + _UNIFORM / self.nodes).log()
 

@@ -116,7 +116,8 @@ def fit_cells(tiles: Tiles, start: Start, census: Census, budget: int) -> Recipe
 
     result = converge(
         solver, run, torch.zeros(1), rule=Rule(watch, change), finish=lambda *_: totals(watch()),
-        preview=lambda *_: run.histograms[-1], tol=model.tol, max_steps=model.max_steps,
+        preview=lambda *_: run.histograms[-1], tol=model.tolerance(ndim),
+        max_steps=model.max_steps,
         callback=None,
     )  # fmt: skip
     sums, sizes = result.output

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from ... import kernels, ops
-from ...core import Model, Problem, Restoration, Weight, check_choice, check_count
+from ...core import Model, Problem, Restoration, Weight, check_choice, check_count, check_number
 from ...core.driver import Rule
 from ...core.start import initial_labels, normalize
 from ...kernels.labels import expected_cost, likeliest
@@ -20,8 +20,9 @@ from ...ops.labels import both_phases
 from ...terms import AITV, Adaptive, Fit, Regularizer, SquaredError
 from ...terms.regularizers import Grid
 from ...terms.survey import Survey, survey
-from .published import PROXIMAL, relative_error, search
+from .published import PROXIMAL, relative_error
 
+_ITERATIONS = {2: 20, 3: 8}  # by dimension
 _DUAL_LEAD = 3.0  # with equal steps u rings under weak data, and the labels never settle
 
 
@@ -52,7 +53,7 @@ class RegionModel(Model[Data, State]):
             `FuzzyRegions`, and 0.1 in volumes.
         learn: The weights to make parameters, such as `"smoothness"`, `"alpha"` or `"stencil"`.
         steps: The steps of `forward`. Each refits the phases and then iterates.
-        iterations: The primal-dual iterations in a step.
+        iterations: The primal-dual iterations in a step; by default 20, or 8 in a volume.
         boundary: `"neumann"`, or `"periodic"` to join opposite sides of the image.
         stencil: A convolution stencil `(d, *odd sizes)` to replace the gradient; see
             `ops.forward_stencil`.
@@ -61,7 +62,8 @@ class RegionModel(Model[Data, State]):
 
     smoothness = Weight()
     stencil: Tensor | None
-    tol, max_steps = 2e-3, 100
+    inner_tol: float  # of the published line search
+    tol, max_steps = 2e-3, 200
     boundary_share: ClassVar[float] = 1.0
     default_alpha: ClassVar[float] = 0.5
 
@@ -74,7 +76,7 @@ class RegionModel(Model[Data, State]):
         regularizer: Regularizer | None = None,
         learn: str | Iterable[str] = (),
         steps: int = 5,
-        iterations: int = 20,
+        iterations: int | None = None,
         boundary: ops.Boundary = "neumann",
         stencil: Tensor | None = None,
         **options: Any,
@@ -91,7 +93,7 @@ class RegionModel(Model[Data, State]):
         self.intensities = self.fit.intensities
         if self.regularizer.edges:
             self.unsupported = {**self.unsupported, "image=None": "its regularizer needs edges"}
-        self.iterations = check_count("iterations", iterations)
+        self.iterations = None if iterations is None else check_count("iterations", iterations)
         self.boundary = check_choice("boundary", boundary, get_args(ops.Boundary))
         self.published = False
         names = [learn] if isinstance(learn, str) else list(learn)
@@ -104,7 +106,7 @@ class RegionModel(Model[Data, State]):
 
     @classmethod
     def _as_published(
-        cls, lam: float, alpha: float, tol: float, max_steps: int, **options: Any
+        cls, lam: float, alpha: float, tol: float, max_steps: int, inner_tol: float, **options: Any
     ) -> Self:
         terms = {"fit": SquaredError(lam), "regularizer": AITV(alpha, floor=0.0)}
         model = cls(
@@ -114,6 +116,7 @@ class RegionModel(Model[Data, State]):
             raise ValueError("The published algorithm has a fixed boundary and stencil; omit them.")
         model.published, model.stop, model.tol = True, "paper", tol
         model.max_steps = check_count("max_steps", max_steps)
+        model.inner_tol = check_number("inner_tol", inner_tol)
         return model
 
     def encode(self, probs: Tensor) -> Tensor:
@@ -212,16 +215,17 @@ class RegionModel(Model[Data, State]):
 
         Returns the block, and the linear cost that it saw.
         """
-        grid = self._grid(data)
+        grid, iterations = self._grid(data), self.iterations or _ITERATIONS[data.problem.ndim]
         force, weight = self.regularizer.convexify(block.u, cost, grid)
         if self.published:  # (3.10): a proximal term, and a dual that starts afresh
             force, quadratic = force - 2 * PROXIMAL * block.u, quadratic + 2 * PROXIMAL
             if data.problem.solving:
                 terms = (force, weight, data.tau.new_ones(1) * quadratic)
-                return block._replace(u=search(block.u, *terms, self.iterations)), force
+                u = kernels.primal_dual_search(block.u, *terms, iterations, self.inner_tol)
+                return block._replace(u=u), force
             block = ops.Saddle.at(block.u)
         block = kernels.primal_dual(
-            block, force, weight, data.tau, self.iterations, isotropic=self.regularizer.isotropic,
+            block, force, weight, data.tau, iterations, isotropic=self.regularizer.isotropic,
             constraint="simplex" if simplex else "box", quadratic=quadratic,
             boundary=grid.boundary, stencil=grid.stencil, support=data.problem.mask,
         )  # fmt: skip
@@ -258,6 +262,10 @@ class RegionModel(Model[Data, State]):
         assert data.image is not None
         weights = problem.inside(self.probs(data, state))
         return self.fit.restoration(problem.image, data.image, weights)
+
+    def tolerance(self, ndim: int) -> float:
+        # A far larger share of a volume lies on a boundary, so the same motion changes more labels.
+        return self.tol * (5 if ndim == 3 and not self.published else 1)
 
     def paper_rule(self) -> Rule:
         return Rule(lambda data, state, energy: joined(state).flatten(2).clone(), relative_error)

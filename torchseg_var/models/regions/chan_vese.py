@@ -31,7 +31,7 @@ class ChanVese(RegionModel):
     @classmethod
     def paper(
         cls, lam: float = 2.0, alpha: float = 0.5, *, phases: int | None = None,
-        radius: float = 10.0, max_steps: int = 20, **options: Any,
+        radius: float = 10.0, max_steps: int = 20, inner_tol: float = 1e-6, **options: Any,
     ) -> Self:  # fmt: skip
         """Algorithm 3.1 of Bui, Park, Lou and Xin, for images in [0, 1].
 
@@ -42,11 +42,12 @@ class ChanVese(RegionModel):
             radius: That of the central discs from which it starts.
             max_steps: The most outer iterations. `iterations` bounds the inner ones: by default
                 300 for two phases, else 1000.
+            inner_tol: The relative change of u that ends the inner iterations.
             **options: Further arguments of the plain constructor.
         """
         tol, iterations = (1e-6, 300) if phases in (None, 2) else (1e-4, 1000)
         options.setdefault("iterations", iterations)
-        model = cls._as_published(lam, alpha, tol, max_steps, phases=phases, **options)
+        model = cls._as_published(lam, alpha, tol, max_steps, inner_tol, phases=phases, **options)
         model.radius = check_number("radius", radius, strict=True)
         return model
 

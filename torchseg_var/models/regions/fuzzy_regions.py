@@ -31,7 +31,7 @@ class FuzzyRegions(RegionModel):
     @classmethod
     def paper(
         cls, lam: float = 2.0, alpha: float = 0.5, nu: float = 10.0, *, max_steps: int = 40,
-        learn: Any = (), **options: Any,
+        inner_tol: float = 1e-6, learn: Any = (), **options: Any,
     ) -> Self:  # fmt: skip
         """Algorithm 4.1 of Bui, Park, Lou and Xin, for images in [0, 1].
 
@@ -40,10 +40,11 @@ class FuzzyRegions(RegionModel):
             alpha: The weight α of the isotropic term.
             nu: The weight ν of the penalty (Σu_k − 1)² / 2, which stands in for the simplex.
             max_steps: The most outer iterations; `iterations=300` bounds the inner ones.
+            inner_tol: The relative change of u that ends the inner iterations.
             learn: As for the plain constructor; `"nu"` can be learned too.
             **options: Further arguments of the plain constructor, such as `phases`.
         """
-        model = cls._as_published(lam, alpha, 1e-4, max_steps, **options)
+        model = cls._as_published(lam, alpha, 1e-4, max_steps, inner_tol, **options)
         model.nu = nu
         model.learn(learn)
         return model

@@ -3,28 +3,7 @@
 import torch
 from torch import Tensor
 
-from ... import kernels, ops
-from ...kernels.variation import total_variation
-
 PROXIMAL = 1e-8  # the paper's c
-_INNER_TOL = 1e-6
-
-
-def search(u: Tensor, cost: Tensor, weight: Tensor, quadratic: Tensor, iterations: int) -> Tensor:
-    """Solve (3.10) or (4.6) by line search."""
-
-    def value(x: Tensor) -> Tensor:
-        fit = (x * (cost + quadratic / 2 * x)).flatten(1).sum(1)
-        return ops.unsqueeze_like(fit + total_variation(x, weight, "periodic")[0], x)
-
-    found = kernels.primal_dual_search(u, cost, weight, quadratic, iterations, _INNER_TOL)
-    # A backtrack shortens the step so much that it can pass for convergence. Where that left the
-    # objective higher, use all the iterations.
-    rose = value(found) > value(u)
-    if not rose.any():
-        return found
-    thorough = kernels.primal_dual_search(u, cost, weight, quadratic, iterations, 0.0)
-    return torch.where(rose, thorough, found)
 
 
 def relative_error(before: Tensor, after: Tensor) -> Tensor:
