@@ -13,7 +13,7 @@ from .. import io, plots
 def log_picture(trainer: Trainer, name: str, image: Tensor, *labelings: Tensor) -> None:
     """Log an image `(C, *S)` beside each labelling over it; of a volume, the middle slice.
 
-    It goes to TensorBoard, to any logger with `log_image`, and to `pictures/NAME.png` in the log folder.
+    It goes to the loggers that take pictures, and to `pictures/NAME.png` in the log folder.
     """
     pixels, *labels = (x.cpu().numpy() for x in (image.float().movedim(0, -1), *labelings))
     if pixels.ndim == 4:
