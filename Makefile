@@ -1,10 +1,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PHOTO := from matplotlib.cbook import get_sample_data as find; print(find("grace_hopper.jpg", False))
 
 .PHONY: demo test test-quick lint
 
 demo: .venv/installed
-	$(BIN)/python -m experiments.demo
+	mkdir -p out
+	$(BIN)/torchseg-var segment "$$($(BIN)/python -c '$(PHOTO)')" --phases 4 \
+		-o out/labels.png --plot out/demo.png
+	@echo "Open out/demo.png"
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal

@@ -1,5 +1,6 @@
 """Pictures of results. Matplotlib loads only when one is drawn."""
 
+from io import BytesIO
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,7 +23,9 @@ def displayable(image: NDArray[Any]) -> NDArray[Any]:
         image = image.mean(2, keepdims=True).repeat(3, 2)
     finite = image[np.isfinite(image)]
     low, high = np.percentile(finite, (0.2, 99.8)) if finite.size else (0, 1)
-    return np.nan_to_num((image - low) / (high - low or 1)).clip(0, 1)
+    if low == high:  # all but a few pixels are alike
+        low, high = finite.min(), finite.max() + (np.ptp(finite) == 0)
+    return np.nan_to_num((image - low) / (high - low)).clip(0, 1)
 
 
 def overlay(image: NDArray[Any], labels: NDArray[Any], opacity: float = 0.45) -> NDArray[Any]:
@@ -34,8 +37,6 @@ def overlay(image: NDArray[Any], labels: NDArray[Any], opacity: float = 0.45) ->
 
 def plot_result(image: Any, channel_axis: int | None, labels: Any, history: Any) -> "Figure":
     """One image, its labels over it, and the energy curve."""
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-    from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 
     labels, history = _numpy(labels).astype(int), _numpy(history)
@@ -46,19 +47,10 @@ def plot_result(image: Any, channel_axis: int | None, labels: Any, history: Any)
         axis = int(np.argmin(labels.shape))
         image, labels = (x.take(labels.shape[axis] // 2, axis) for x in (image, labels))
 
-    class Picture(Figure):
-        def _repr_png_(self) -> bytes:
-            """Show in a notebook, also where pyplot was never imported."""
-            from io import BytesIO
-
-            self.savefig(buffer := BytesIO(), format="png")
-            return buffer.getvalue()
-
-    figure = Picture(figsize=(11, 3.8), layout="constrained")
-    FigureCanvasAgg(figure)
+    figure = _figure(11, 3.8)
     left, middle, right = figure.subplots(1, 3)
     left.imshow(displayable(image))
-    middle.imshow(overlay(image, labels))
+    middle.imshow(overlay(displayable(image).mean(2), labels))
     for panel, title in ((left, "Image"), (middle, "Labels")):
         panel.set_title(title)
         panel.set_axis_off()
@@ -66,6 +58,31 @@ def plot_result(image: Any, channel_axis: int | None, labels: Any, history: Any)
     right.set(title="Energy", xlabel="check")
     right.xaxis.set_major_locator(MaxNLocator(integer=True))
     right.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def side_by_side(**pictures: Any) -> "Figure":
+    """2-D images or labels in a row, each under its keyword."""
+    figure = _figure(min(3.2 * len(pictures), 14), 3.4)
+    panels = figure.subplots(1, len(pictures), squeeze=False)[0]
+    for panel, (title, picture) in zip(panels, pictures.items(), strict=True):
+        panel.imshow(displayable(_numpy(picture)))
+        panel.set(title=title.replace("_", " "), xticks=[], yticks=[])
+    return figure
+
+
+def _figure(width: float, height: float) -> "Figure":
+    """A figure that shows itself in a notebook, and that pyplot neither tracks nor needs."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+
+    class Picture(Figure):
+        def _repr_png_(self) -> bytes:
+            self.savefig(buffer := BytesIO(), format="png")
+            return buffer.getvalue()
+
+    figure = Picture(figsize=(width, height), layout="constrained")
+    FigureCanvasAgg(figure)
     return figure
 
 

@@ -221,7 +221,7 @@ class SelectiveLevelSet(Model[Data, State]):
         """The u that a coarser grid arrives at."""
         if not data.problem.solving:
             return self.advance(data, self.init(data), self.steps).u
-        rule, tol = self._stopping("labels", 2)
+        rule, tol = self._stopping("labels", data.problem)
         return converge(
             self, data, data.polygon, rule=rule, finish=lambda _, state: state.u,
             preview=self.probs, tol=_ROUGH * tol, max_steps=self.max_steps, callback=None,

@@ -1,0 +1,52 @@
+"""The public names. `__init__.py` reads this file, and loads each name on first use."""
+
+from . import io as io
+from . import losses as losses
+from . import metrics as metrics
+from . import noise as noise
+from . import ops as ops
+from . import scenes as scenes
+from . import train as train
+from .api import segment as segment
+from .api.selection import select as select
+from .core import ConvergenceWarning as ConvergenceWarning
+from .core import EmptyPhaseWarning as EmptyPhaseWarning
+from .core import Model as Model
+from .core import Segmentation as Segmentation
+from .core import Smoother as Smoother
+from .models.allen_cahn import AllenCahn as AllenCahn
+from .models.convex_selective import ConvexSelective as ConvexSelective
+from .models.elastica import Elastica as Elastica
+from .models.fuzzy_c_means import FuzzyCMeans as FuzzyCMeans
+from .models.fuzzy_level_set import FuzzyLevelSet as FuzzyLevelSet
+from .models.level_sets import BadshahChen as BadshahChen
+from .models.level_sets import RadaChen as RadaChen
+from .models.regions import ChanVese as ChanVese
+from .models.regions import FuzzyRegions as FuzzyRegions
+from .models.rician_joint import RicianJoint as RicianJoint
+from .models.smoothers.l0 import L0Smoother as L0Smoother
+from .models.smoothers.mumford_shah import MumfordShahSmoother as MumfordShahSmoother
+from .models.smoothers.potts import PottsSmoother as PottsSmoother
+from .models.smoothers.rician import RicianSmoother as RicianSmoother
+from .models.smoothers.rof import ROF as ROF
+from .models.smoothers.sat import SaT as SaT
+from .models.smoothers.sat import SLaT as SLaT
+from .models.two_stage import TwoStage as TwoStage
+from .nn import Refined as Refined
+from .nn import SolverLayer as SolverLayer
+from .nn import TVLayer as TVLayer
+from .terms import AITV as AITV
+from .terms import TV as TV
+from .terms import AbsoluteError as AbsoluteError
+from .terms import Adaptive as Adaptive
+from .terms import Fit as Fit
+from .terms import Gaussian as Gaussian
+from .terms import Histogram as Histogram
+from .terms import LogTV as LogTV
+from .terms import Regularizer as Regularizer
+from .terms import SquaredError as SquaredError
+from .terms import TransformedL1 as TransformedL1
+from .terms.bias_field import BiasField as BiasField
+from .tiling import segment_large as segment_large
+
+__version__: str
