@@ -1,7 +1,6 @@
 """The two-stage rows of Tables 1 to 4 of Bui, Park, Lou and Xin, and Potts beside `pottslab`."""
 
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,14 +21,8 @@ LAMBDAS = {
 
 def forms(name: str, key: Any, phases: int) -> dict[str, tsv.TwoStage]:
     smoother = "slat" if name == "sat" else name  # on a grey image they are the same
-    lam, paper = (
-        LAMBDAS[key][name == "l0"],
-        partial(tsv.TwoStage.paper, smoother=smoother, phases=phases),
-    )
-    halved = (
-        {".paper(λ / 2)": paper(lam / 2)} if name == "mumford_shah" and key not in PHOTOS else {}
-    )
-    return {".paper(λ)": paper(lam), **halved, "plain": tsv.TwoStage(phases, smoother)}
+    paper = tsv.TwoStage.paper(LAMBDAS[key][name == "l0"], smoother=smoother, phases=phases)
+    return {".paper(λ)": paper, "plain": tsv.TwoStage(phases, smoother)}
 
 
 def synthetic(data: Path, number: int, names: list[str]) -> None:

@@ -28,6 +28,7 @@ SMOOTHERS = {
     "l0": tsv.L0Smoother,
     "potts": tsv.PottsSmoother,
     "mumford_shah": tsv.MumfordShahSmoother,
+    "mumford_shah_by_axis": partial(tsv.MumfordShahSmoother, isotropic=False),
 }
 every = pytest.mark.parametrize(
     "make",

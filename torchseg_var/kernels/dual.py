@@ -9,7 +9,7 @@ from ..ops import dual as ops
 from .runtime import Array, array, empty, inline, kernel, run, split, twin, volume
 
 _KINDS = get_args(ops.Kind)
-_CHAMBOLLE, _SHRINK, _CUT, _NORMAL, _REACT = range(len(_KINDS))
+_CHAMBOLLE, _SHRINK, _CUT, _SNIP, _NORMAL, _REACT = range(len(_KINDS))
 _TINY, _ONE, _ZERO = np.float32(ops.TINY), np.float32(1), np.float32(0)
 
 
@@ -63,22 +63,19 @@ def _sweep(
         b, lowest = plane // channels, plane % channels
         weights, step = edges[min(b, len(edges) - 1), 0], steps[min(b, len(steps) - 1)]
         for y in range(rows):
+            scale = scratch[1]
+            limit, form = bound[_row(bound, b, lowest, z, y)], shape[_row(shape, b, lowest, z, y)]
             if kind >= 0:
-                scale = scratch[1]
                 for x in range(len(scale)):
                     scale[x] = 0
                 for c in range(lowest, lowest + group):
                     _move(p[b, c], u[b, c], weights, z, y, step, kind == _CHAMBOLLE, scale)
-                _factors(
-                    scale,
-                    kind,
-                    step,
-                    bound[_row(bound, b, lowest, z, y)],
-                    shape[_row(shape, b, lowest, z, y)],
-                )
+                _factors(scale, kind, step, limit, form)
             for c in range(lowest, lowest + group):
                 for axis in range(p.shape[2] if kind >= 0 else 0):
-                    q, scale = p[b, c, axis, z, y], scratch[1]
+                    q = p[b, c, axis, z, y]
+                    for x in range(len(q) if kind == _SNIP else 0):
+                        scale[x] = form[x] * np.float32(q[x] * q[x] <= limit[x])
                     for x in range(len(q)):
                         q[x] *= scale[x]
                 if kind < 0 or index > first or z == 0:
@@ -133,7 +130,7 @@ def _factors(row: Array, kind: int, step: float, bound: Array, shape: Array) -> 
     elif kind == _NORMAL:
         for x in range(len(row)):
             row[x] = bound[x] / np.sqrt(row[x] + shape[x])
-    else:
+    elif kind == _REACT:
         for x in range(len(row)):
             square = shape[x] * bound[x] * bound[x] + (_ONE - shape[x]) * row[x]
             row[x] = bound[x] / np.sqrt(square + _TINY)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .differences import divergence, gradient
 
-Kind = Literal["chambolle", "shrink", "cut", "normal", "react"]
+Kind = Literal["chambolle", "shrink", "cut", "snip", "normal", "react"]
 TINY = 1e-20  # inside each root, so that gradients are finite at zero
 
 
@@ -21,6 +21,7 @@ class Ascent(NamedTuple):
     - `"chambolle"`: by 1 / (1 + step · |∇u| / bound), which keeps |p| within `bound`.
     - `"shrink"`: v loses the share `shape` of its length beyond `bound`.
     - `"cut"`: by `shape` where |v|², summed over channels too, is at most `bound`; else by 0.
+    - `"snip"`: the same for each component of each channel by itself.
     - `"normal"`: by bound / √(|v|² + shape).
     - `"react"`: by the exact flow of dv/dt = g(1 − |v / bound|²)v, where `shape` is exp(−2gt).
     """
@@ -56,6 +57,8 @@ def ascend(
                 p = v * (1 - shape * (1 - bound * (square + TINY).rsqrt()).relu())
             case "cut":
                 p = v * torch.where(square.sum(1, keepdim=True) <= bound, shape, 0)
+            case "snip":
+                p = v * torch.where(v**2 <= bound, shape, 0)
             case "normal":
                 p = v * (bound * (square + shape).rsqrt())
             case "react":

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from ... import ops
 from ...core import check_number
 from ...core.driver import Rule
 from ...kernels.dual import ascend
-from ...ops.dual import Ascent, squared_gradient, zero_field
+from ...ops.dual import Ascent, zero_field
 from .base import MOVEMENT_RULE, Data, Denoiser, Reading, from_lambda, total
 
 _FLAT = 0.01  # in the energy of the piecewise-constant model, a gradient of this length is a jump
@@ -32,6 +33,8 @@ class MumfordShahSmoother(Denoiser[State]):
             noise.
         jump: The gradient from which on a pixel is an edge: relative to the image's range, or in
             its units if `weight` is given. 0 makes regions constant; raise it to keep shading.
+        isotropic: Whether a pixel is an edge as a whole. If not, each difference of each channel
+            pays by itself.
         steps: The iterations of `forward`.
         **options: `smoothness`, `backward`, `backward_steps` and `backend`.
 
@@ -46,16 +49,17 @@ class MumfordShahSmoother(Denoiser[State]):
     tol, check_every, max_steps = 1e-3, 20, 10000
 
     def __init__(
-        self, weight: float | None = None, *, jump: float = 0.0, steps: int = 100, **options: Any
-    ) -> None:
+        self, weight: float | None = None, *, jump: float = 0.0, isotropic: bool = True,
+        steps: int = 100, **options: Any,
+    ) -> None:  # fmt: skip
         super().__init__(weight, steps=steps, **options)
-        self.jump = check_number("jump", jump)
+        self.jump, self.isotropic = check_number("jump", jump), isotropic
 
     @classmethod
     def paper(cls, lam: float = 2.0, gamma: float = math.inf, **options: Any) -> Self:
         """λ|f − u|² + Σ min(γ|∇u|², 1), (6.3) of Bui, Park, Lou and Xin, for images in [0, 1]."""
         jump = 0.0 if gamma == math.inf else check_number("gamma", gamma, strict=True) ** -0.5
-        return cls(from_lambda(lam), jump=jump, **options)
+        return cls(from_lambda(lam), jump=jump, **{"isotropic": False} | options)
 
     def suggest(self, reading: Reading) -> Tensor:
         return 3.6 * reading.chance
@@ -69,13 +73,14 @@ class MumfordShahSmoother(Denoiser[State]):
         sigma = 1 / (4 * data.problem.ndim * tau)
         price = 2 * data.strength + 1e-30
         bound = sigma * (price + sigma * self.jump**2)  # beyond it the dual gives way: an edge
-        cut = Ascent("cut", sigma, bound, sigma * price / bound)
+        cut = Ascent("cut" if self.isotropic else "snip", sigma, bound, sigma * price / bound)
         p, target = ascend(p, ahead, data.edges, cut, data.image)
         share, theta = tau / (1 + tau), (1 + 2 * tau).rsqrt()
         return State(u.lerp(target, share), u.lerp(target, share * (1 + theta)), p, theta * tau)
 
     def penalty(self, data: Data, state: State) -> Tensor:
-        square = squared_gradient(state.u, data.edges).sum(1, keepdim=True)
+        square = (data.edges * ops.gradient(state.u)).square_().flatten(1, 2)
+        square = square.sum(1, keepdim=True) if self.isotropic else square
         return total(data.problem, torch.clamp(square / (self.jump or _FLAT) ** 2, max=1))
 
     def rule(self) -> Rule:
