@@ -46,10 +46,11 @@ def look_up(
     pixels, costs = array(image.flatten(2)), array(result.flatten(2))
     caps = np.empty(0, pixels.dtype) if cap is None else array(cap)
 
-    def fill(*piece: int) -> None:
+    def fill(first: int, last: int, start: int, stop: int) -> None:
         _look_up(
-            *piece, pixels, array(table), _grid(pixels, span, table.shape[3]), caps, costs,
-            _inside(mask, pixels), np.empty(_BLOCK, np.uint32), np.empty((2, _BLOCK), pixels.dtype),
+            first, last, start, stop, pixels, array(table), _grid(pixels, span, table.shape[3]),
+            caps, costs, _inside(mask, pixels), np.empty(_BLOCK, np.uint32),
+            np.empty((2, _BLOCK), pixels.dtype),
         )  # fmt: skip
 
     run(fill, _spans(pixels))

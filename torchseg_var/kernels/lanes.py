@@ -10,13 +10,14 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 16
 _FAST = ("contract", "nsz", "nnan")
 _INDEX = ir.IntType(32)
+intrinsic: Callable[..., Callable[..., Any]] = extending.intrinsic  # hides the typing context
 
 
 class Vector(types.Type):

@@ -18,7 +18,7 @@ def shrink_vectors(p: Tensor, threshold: Tensor | float) -> Tensor:
 
 def project_box(x: Tensor, low: Tensor | float = 0.0, high: Tensor | float = 1.0) -> Tensor:
     """The nearest point between `low` and `high`."""
-    return x.clamp(min=low).clamp(max=high)  # type: ignore[arg-type]
+    return x.clamp(min=low).clamp(max=high)
 
 
 def project_ball(p: Tensor, radius: Tensor | float = 1.0) -> Tensor:
