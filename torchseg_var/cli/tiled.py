@@ -76,7 +76,7 @@ def segment_in_tiles(job: Job, settings: Settings, progress: bool) -> tuple[Imag
             labels_and_recipe(
                 pixels, phases, tile=tile, overlap=settings.overlap, sample=None,
                 method=settings.model(), smoothness=settings.smoothness, channel_axis=-1,
-                mask=inside, spacing=image.spacing, device=settings.device,
+                mask=inside, spacing=image.spacing, device=settings.device, reread=True,
             )
             for pixels, inside in zip(image.pixels, masks, strict=True)
         ]  # fmt: skip

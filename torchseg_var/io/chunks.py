@@ -9,7 +9,7 @@ import numpy as np
 
 from torchseg_var.extras import require
 
-_CHUNK_BYTES = 1 << 22
+_CHUNK_BYTES = 1 << 21
 
 
 def lazy_array(array: Any) -> Any:

@@ -46,15 +46,15 @@ def segment_large(
     scheduler, so on a cluster if there is a `distributed.Client`.
 
     Args:
-        array: A Dask, Zarr or NumPy array, 2-D or 3-D, with or without channels.
+        array: A Dask, Zarr or NumPy array, 2-D or 3-D, with or without channels. Pass a Zarr array
+            as it is: each tile then reads its own pixels, which takes the least memory.
         phases: The number of regions, numbered from dark to bright.
         tile: A tile's side, or one for each axis; by default 2048 in 2-D, and in 3-D 192 for two
             phases and 128 for more. Raise it to spend less time on overlaps, and more memory.
         overlap: The pixels that a tile sees beyond each side; by default 32 in 2-D and 8 in 3-D.
             Raise it if seams show under strong smoothing.
         sample: The most pixels, held in memory, on which the statistics are refined step by step;
-            by default 2²⁴ for two phases, and 2²⁴ / `phases` for more. Raise it to come closer
-            to `segment` on an image that is larger than that.
+            by default 2²⁴ / `phases`. Raise it to come closer to `segment` on a larger image.
         method: `"auto"`, `"chan_vese"`, `"fuzzy_regions"`, or one of those models with the
             `Adaptive` or `Histogram` fit.
         smoothness: As for `segment`, like `channel_axis`, `spacing` and `device`.
@@ -74,6 +74,7 @@ def segment_large(
     return labels_and_recipe(
         array, phases, tile=tile, overlap=overlap, sample=sample, method=method,
         smoothness=smoothness, channel_axis=channel_axis, mask=mask, spacing=spacing, device=device,
+        reread=not any(isinstance(x, da.Array) for x in (array, mask)),
     )[0]  # fmt: skip
 
 
@@ -81,9 +82,9 @@ def labels_and_recipe(
     array: Any, phases: int, *, tile: int | Sequence[int] | None, overlap: int | None,
     sample: int | None, method: str | Model[Any, Any], smoothness: float,
     channel_axis: ChannelAxis, mask: Any, spacing: Sequence[float] | None,
-    device: torch.device | str | None,
+    device: torch.device | str | None, reread: bool,
 ) -> tuple[da.Array, Recipe]:  # fmt: skip
-    """`segment_large`, with the recipe that tells how it converged."""
+    """`segment_large`, with the recipe that tells how it converged. See `Tiles` for `reread`."""
     model = _check_model(resolve_model(method, check_count("phases", phases, 2)))
     pixels = _lazy("array", array)
     axis = find_channel_axis(pixels, channel_axis, spacing)
@@ -97,10 +98,8 @@ def labels_and_recipe(
     overlap = _OVERLAP[ndim] if overlap is None else check_count("overlap", overlap, 0)
     count = model.phases or 2
     sides = _sides(_TILE[ndim][count > 2] if tile is None else tile, shape)
-    tiles = Tiles(pixels, mask, sides, overlap)
-    sample = (
-        _SAMPLE // (1 if count == 2 else count) if sample is None else check_count("sample", sample)
-    )
+    tiles = Tiles(pixels, mask, sides, overlap, reread)
+    sample = _SAMPLE // count if sample is None else check_count("sample", sample)
 
     posing = Posing(model, check_number("smoothness", smoothness), spacing, device)
     with posing.solving():

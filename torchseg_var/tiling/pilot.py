@@ -62,7 +62,7 @@ class _Lockstep(Solver[_Run, None]):
             data.histograms.append(torch.stack(parts).sum(0).float())
             model = given(self.model, data.histograms[-1])
             for cell in data.cells:
-                cell.state = model.step(cell.data, cell.state)
+                cell.state = cell.state._replace(blocks=model.step(cell.data, cell.state).blocks)
 
     def labels(self, cell: _Cell) -> Tensor:
         return torch.where(cell.counted[:, 0], self.model.labels(cell.data, cell.state), -1)
@@ -89,6 +89,9 @@ def fit_cells(tiles: Tiles, start: Start, census: Census, budget: int) -> Recipe
         data, state = start.begin(model, pixels, mask)
         counted = torch.zeros_like(data.problem.like[:, :1], dtype=torch.bool)
         counted[0, 0][window.inner] = True
+        # Hold nothing that later steps do not read.
+        problem = data.problem._replace(image=data.image)
+        data = data._replace(problem=problem, start=state.blocks[0].u)
         cells.append(_Cell(data, state, data.problem.inside(counted), float(weight)))
 
     solver, run, phases = _Lockstep(start), _Run(cells), cells[0].data.problem.phases

@@ -9,6 +9,7 @@ import dask
 import dask.array as da
 import numpy as np
 from dask.array.overlap import ensure_minimum_chunksize, overlap
+from dask.local import get_sync
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -41,12 +42,18 @@ class Window(NamedTuple):
 
 @dataclass(frozen=True)
 class Tiles:
-    """Pixels `(*S, C)` and a mask `(*S)` or `None`, to be visited in tiles with these sides."""
+    """Pixels `(*S, C)` and a mask `(*S)` or `None`, to be visited in tiles with these sides.
+
+    Attributes:
+        reread: Whether each tile reads its own pixels. That costs little for a stored array, and
+            bounds the memory. Otherwise tiles share chunks, which Dask holds until all have run.
+    """
 
     pixels: da.Array
     mask: da.Array | None
     sides: tuple[int, ...]
     margin: int
+    reread: bool
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -87,18 +94,16 @@ class Tiles:
     def map(self, function: Callable[..., Array], shared: Any, dtype: Any) -> da.Array:
         """The lazy array `(*S)` of `function(pixels, mask, window, shared)` on each tile."""
         pixels, mask = self._with_margins()
-        grid = pixels.numblocks[:-1]
-        windows = np.fromiter(self.windows(), object, math.prod(grid)).reshape(grid)
-        index = tuple(range(len(grid)))
+        index = tuple(range(len(self.shape)))
         return da.blockwise(
             _call, index,
             function, None,
             pixels, (*index, -1),
             mask, None if mask is None else index,
-            da.from_array(windows, 1, name=False), index,
+            self._lazy_windows(), index,
             opaque(shared), None,
             adjust_chunks=dict(enumerate(self.chunks)), align_arrays=False, concatenate=True,
-            meta=np.empty((0,) * len(grid), dtype), token="labels",
+            meta=np.empty((0,) * len(index), dtype), token="labels",
         ).rechunk(self.sides)  # fmt: skip
 
     def cut(self, window: Window) -> tuple[da.Array, da.Array | None]:
@@ -106,10 +111,32 @@ class Tiles:
         return self.pixels[window.outer], None if self.mask is None else self.mask[window.outer]
 
     def _with_margins(self) -> tuple[da.Array, da.Array | None]:
-        depth = {axis: self.margin * (len(sizes) > 1) for axis, sizes in enumerate(self.chunks)}
-        pixels = overlap(self.pixels.rechunk((*self.chunks, -1)), depth, "none")
-        mask = None if self.mask is None else overlap(self.mask.rechunk(self.chunks), depth, "none")
-        return pixels, mask
+        return self._widened(self.pixels), None if self.mask is None else self._widened(self.mask)
+
+    def _widened(self, array: da.Array) -> da.Array:
+        """`array` with a block for each tile, margin included."""
+        index, channels = tuple(range(len(self.shape))), array.shape[len(self.shape) :]
+        if not self.reread:
+            depth = {axis: self.margin * (len(self.chunks[axis]) > 1) for axis in index}
+            return overlap(array.rechunk((*self.chunks, *channels)), depth, "none")
+        ends = [np.cumsum(sizes) for sizes in self.chunks]
+        widths = [
+            tuple((end + self.margin).clip(max=end[-1]) - (end - sizes - self.margin).clip(min=0))
+            for end, sizes in zip(ends, self.chunks, strict=True)
+        ]
+        return da.blockwise(
+            _read, tuple(range(array.ndim)),
+            opaque(array.__getitem__), None,
+            self._lazy_windows(), index,
+            new_axes=dict(enumerate(channels, len(index))),
+            adjust_chunks=dict(enumerate(widths)), token="read",
+            meta=np.empty((0,) * array.ndim, array.dtype),
+        )  # fmt: skip
+
+    def _lazy_windows(self) -> da.Array:
+        grid = tuple(map(len, self.chunks))
+        windows = np.fromiter(self.windows(), object, math.prod(grid))
+        return da.from_array(windows.reshape(grid), 1, name=False)
 
 
 def opaque(value: Any) -> Any:
@@ -121,3 +148,7 @@ def _call(
     function: Callable[..., Array], pixels: Array, mask: Array | None, window: Array, shared: Any
 ) -> Array:
     return function(pixels, mask, window.flat[0], shared)
+
+
+def _read(cut: Callable[..., da.Array], window: Array) -> Array:
+    return cut(window.flat[0].outer).compute(scheduler=get_sync)
