@@ -17,6 +17,8 @@ from .common import Array, batch, brain, parse, parser, table, timed
 from .rician_data import shading
 
 SIGMA, DEPTH = 0.05, 0.2
+# N4's levels, of which 4 is its default, and the blur before the thresholds.
+PEERS = {"N4, multi-Otsu": (4, 0.0), "N4 of one level, blur, multi-Otsu": (1, 0.8)}
 
 
 def tissues(labels: Array, truth: Array) -> list[float]:
@@ -24,12 +26,13 @@ def tissues(labels: Array, truth: Array) -> list[float]:
     return [tsv.metrics.dice(labels, truth, tissue) for tissue in (1, 2)]
 
 
-def n4(image: Array, mask: Array) -> Array:
-    """The image divided by SimpleITK's N4 field, fitted with its defaults at a quarter size."""
+def n4(image: Array, mask: Array, levels: int) -> Array:
+    """The image divided by SimpleITK's N4 field, fitted at a quarter size."""
     import SimpleITK as sitk
 
     whole, inside = sitk.GetImageFromArray(image), sitk.GetImageFromArray(mask.astype(np.uint8))
     corrector = sitk.N4BiasFieldCorrectionImageFilter()
+    corrector.SetMaximumNumberOfIterations([50] * levels)
     corrector.SetNumberOfThreads(torch.get_num_threads())
     corrector.Execute(*(sitk.Shrink(x, [4] * 3) for x in (whole, inside)))
     return image / np.exp(sitk.GetArrayFromImage(corrector.GetLogBiasFieldAsImage(whole)))
@@ -56,8 +59,8 @@ def bias(args: argparse.Namespace) -> None:
             solve = partial(model.solve, batch(image), mask=torch.from_numpy(mask)[None])
             result, seconds = timed(solve)
             rows.append([kind, name, *tissues(result.labels[0], truth[box]), f"{seconds:.1f}"])
-        corrected, first = timed(partial(n4, image, mask))
-        for name, blur in {"N4, multi-Otsu": 0, "N4, blur of 0.8, multi-Otsu": 0.8}.items():
+        for name, (levels, blur) in PEERS.items():
+            corrected, first = timed(partial(n4, image, mask, levels))
             labels, second = timed(partial(otsu, corrected, mask, blur))
             rows.append([kind, name, *tissues(labels, truth[box]), f"{first + second:.1f}"])
     table("Dice in the brain's mask", ["field", "method", "grey", "white", "s"], rows)

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 from scipy import ndimage
+from skimage.filters import threshold_otsu
 from skimage.metrics import structural_similarity
 from skimage.segmentation import chan_vese
 
@@ -28,6 +29,7 @@ METHODS: dict[str, Method] = {
     "Chen": lambda k, blur, s: tsv.TwoStage(k, tsv.RicianSmoother.paper(s, blur=blur)),
     "two-stage, log-TV": lambda k, blur, s: tsv.TwoStage(k, tsv.RicianSmoother(blur, s)),
     "FCMLSM": lambda k, blur, s: tsv.FuzzyLevelSet.paper(),
+    "`ChanVese`": lambda k, blur, s: tsv.ChanVese(k),
     "FCM": lambda k, blur, s: tsv.FuzzyCMeans.paper(phases=k),
 }
 
@@ -35,7 +37,10 @@ METHODS: dict[str, Method] = {
 def segment(method: str, image: torch.Tensor, phases: int, blur: Any, sigma: float) -> Array:
     """The labels of one of `METHODS`, or for `"CV"` those of scikit-image's Chan-Vese."""
     if method == "CV":
-        return chan_vese(image[0, 0].numpy(), mu=0.1).astype(int)
+        # Its own checkerboard start splits the sky of two photos, so it starts from Otsu's mask.
+        smooth = ndimage.gaussian_filter(image[0, 0].numpy(), 2)
+        start = np.sign(smooth - threshold_otsu(smooth))
+        return chan_vese(image[0, 0].numpy(), mu=0.1, init_level_set=start).astype(int)
     return METHODS[method](phases, blur, sigma).solve(image).labels[0].numpy()
 
 
@@ -70,7 +75,7 @@ def weizmann(args: argparse.Namespace) -> None:
     with Path(__file__).with_name("rician_printed.csv").open() as file:
         printed = list(csv.DictReader(file))
     rows, by_image = [], []
-    for method in (*list(METHODS)[:-1], "CV"):
+    for method in args.methods:
         for name, blur in BLURS.items():
             runs = [
                 partial(segment, method, degrade(image, blur, SIGMA), 2, blur, SIGMA)
@@ -194,6 +199,8 @@ PARTS = {
 if __name__ == "__main__":
     arguments = parser(__doc__)
     arguments.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    compared = [*list(METHODS)[:-1], "CV"]
+    arguments.add_argument("--methods", nargs="+", choices=compared, default=compared)
     options = parse(arguments)
     for chosen in options.parts:
         PARTS[chosen](options)

@@ -89,7 +89,7 @@ def field_from_pairs(image: Tensor, mask: Tensor | None, degree: int) -> Tensor:
     for _ in range(_ROUNDS):
         squares = (level * (ratio - coefficients.mT @ design)) ** 2
         spread = (weights * squares).sum(2, keepdim=True) / (weights.sum(2, keepdim=True) + 1e-6)
-        weights = trust / (1 + squares / (2 * spread + 1e-4)) ** 2
+        weights = trust / (1 + squares / (spread + 1e-4)) ** 2
         weighted = design * weights
         coefficients = _solve(weighted @ design.mT, weighted @ ratio.mT, _ridge(weights))
     return _field(basis, coefficients, samples)
