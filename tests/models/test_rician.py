@@ -243,3 +243,20 @@ def test_segment_reaches_each_model(method):
     result = tsv.segment((f[0, 0] * 1000).numpy().astype(np.uint16), method=method)
     assert tsv.metrics.dice(result.labels, truth) > 0.97
     assert result.means[1] == pytest.approx(600, abs=30)
+
+
+def test_a_periodic_model_commutes_with_shifts():
+    f, _, truth = small(kernel=BLURS["uniform"])
+    model = tsv.RicianJoint(2, BLURS["uniform"], 0.05, boundary="periodic", steps=2, warmup=1)
+    logits = ops.one_hot(torch.from_numpy(truth)[None], 2, torch.float32)
+    f, logits = f[..., 4:36, 4:36], logits[..., 4:36, 4:36]
+    shifted = model(f.roll(11, -1), logits=logits.roll(11, -1), output="logits")
+    assert_close(shifted.roll(-11, -1), model(f, logits=logits, output="logits"), atol=1e-2, rtol=0)
+
+
+def test_smoothness_can_differ_from_pixel_to_pixel():
+    f = degrade(np.full((32, 32), 0.5), None, 0.05)
+    smoothness = (torch.arange(32) >= 16).float().expand(1, 1, 32, 32)
+    restored = tsv.RicianSmoother(noise_std=0.05)(f, smoothness=smoothness)
+    assert restored[..., :14].std() > 0.04
+    assert restored[..., 18:].std() < 0.01
