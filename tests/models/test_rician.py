@@ -247,11 +247,12 @@ def test_segment_reaches_each_model(method):
 
 def test_a_periodic_model_commutes_with_shifts():
     f, _, truth = small(kernel=BLURS["uniform"])
-    model = tsv.RicianJoint(2, BLURS["uniform"], 0.05, boundary="periodic", steps=2, warmup=1)
+    # The plain form reads its scale off a fixed sample of the pixels, which a shift changes.
+    model = tsv.RicianJoint.paper(blur=BLURS["uniform"], boundary="periodic", steps=2)
     logits = ops.one_hot(torch.from_numpy(truth)[None], 2, torch.float32)
     f, logits = f[..., 4:36, 4:36], logits[..., 4:36, 4:36]
     shifted = model(f.roll(11, -1), logits=logits.roll(11, -1), output="logits")
-    assert_close(shifted.roll(-11, -1), model(f, logits=logits, output="logits"), atol=1e-2, rtol=0)
+    assert_close(shifted.roll(-11, -1), model(f, logits=logits, output="logits"), atol=1e-4, rtol=0)
 
 
 def test_smoothness_can_differ_from_pixel_to_pixel():
