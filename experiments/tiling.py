@@ -23,11 +23,11 @@ from experiments.common import Array, brain, parse, parser, table, timed
 def agreement(
     name: str, image: Array, phases: int, tile: int, **options: Any
 ) -> Iterator[list[Any]]:
-    """Rows for the default `sample`, and for one of a sixteenth of the image."""
+    """Rows for the default `sample`, and for one of half the image."""
     corner = tuple(slice(size // 2, size // 2 + 32) for size in image.shape)
     tsv.segment(image[corner], phases)  # Load the kernels.
     whole, reference = timed(lambda: tsv.segment(image, phases, **options).labels)
-    for sample in (None, int((whole >= 0).sum()) // 16):
+    for sample in (None, int((whole >= 0).sum()) // 2):
         labels, seconds = timed(
             lambda sample=sample: tsv.segment_large(
                 image, phases, tile=tile, sample=sample, **options
@@ -35,10 +35,12 @@ def agreement(
         )
         differs = labels != whole
         shares = (f"{100 * x.mean():.4f}%" for x in (differs, differs[whole >= 0]))
-        yield [name, tile, "1/16" if sample else "default", *shares, seconds / reference]
+        yield [name, tile, "half" if sample else "default", *shares, seconds / reference]
 
 
 def agreements(part: str, data: Path) -> Iterator[list[Any]]:
+    if part == "unmasked":
+        return agreement("mni152, 3 phases", brain(data)[0], 3, 96)
     if part == "mni152":
         t1, tissue = brain(data)
         return agreement("mni152, 3 phases, masked", t1, 3, 96, mask=tissue >= 0)
@@ -111,11 +113,13 @@ def lost_worker(folder: Path, side: int) -> list[Any]:
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("part", choices=["mni152", "scene", "volume", "memory", "cluster"])
+    arguments.add_argument(
+        "part", choices=["mni152", "unmasked", "scene", "volume", "memory", "cluster"]
+    )
     arguments.add_argument("--side", type=int, default=1024, help="of the volume")
     args = parse(arguments)
     dask.config.set(num_workers=args.threads)
-    if args.part in ("mni152", "scene"):
+    if args.part in ("mni152", "unmasked", "scene"):
         header = ["image", "tile", "sample", "differing", "within the mask", "time / whole"]
         table("Tiled against whole", header, agreements(args.part, args.data), digits=1)
     elif args.part == "volume":

@@ -1,5 +1,6 @@
 """`segment_large`."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -54,7 +55,8 @@ def segment_large(
         overlap: The pixels that a tile sees beyond each side; by default 32 in 2-D and 8 in 3-D.
             Raise it if seams show under strong smoothing.
         sample: The most pixels, held in memory, on which the statistics are refined step by step;
-            by default 2²⁴ / `phases`. Raise it to come closer to `segment` on a larger image.
+            by default 2²⁴ / `phases`, or all of an image up to twice that. Raise it to come
+            closer to `segment` on a larger image.
         method: `"auto"`, `"chan_vese"`, `"fuzzy_regions"`, or one of those models with the
             `Adaptive` or `Histogram` fit.
         smoothness: As for `segment`, like `channel_axis`, `spacing` and `device`.
@@ -99,7 +101,10 @@ def labels_and_recipe(
     count = model.phases or 2
     sides = _sides(_TILE[ndim][count > 2] if tile is None else tile, shape)
     tiles = Tiles(pixels, mask, sides, overlap, reread)
-    sample = _SAMPLE // count if sample is None else check_count("sample", sample)
+    if sample is not None:
+        check_count("sample", sample)
+    else:  # Sampling costs some agreement, so it has to save half the memory or more.
+        sample = math.prod(shape) if math.prod(shape) * count <= 2 * _SAMPLE else _SAMPLE // count
 
     posing = Posing(model, check_number("smoothness", smoothness), spacing, device)
     with posing.solving():

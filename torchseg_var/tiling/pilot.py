@@ -72,7 +72,8 @@ def fit_cells(tiles: Tiles, start: Start, census: Census, budget: int) -> Recipe
     """Solve cells of about `budget` pixels in all until their labels settle."""
     model, ndim = start.posing.model, len(tiles.shape)
     side = cell_sides(tiles.shape)
-    places, weights = _choose_cells(census, side, max(budget // math.prod(side), 1))
+    count = len(census.cells) if budget >= math.prod(tiles.shape) else budget // math.prod(side)
+    places, weights = _choose_cells(census, side, max(count, 1))
     windows = [
         Window(
             tuple(first),
