@@ -100,6 +100,16 @@ def test_hot_pixels_change_no_label_elsewhere(phases, hot, offset):
     np.testing.assert_array_equal(*labels)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("scale", [1e-12, 1e10])
+def test_a_weight_in_the_inputs_units_keeps_its_meaning(scale):
+    plain, scaled = (
+        tsv.segment(IMAGE * factor, method=tsv.RicianJoint(2, noise_std=24 * factor))
+        for factor in (1.0, scale)
+    )
+    np.testing.assert_allclose(scaled.restored / scale, plain.restored, atol=0.5)
+
+
 def test_constant_alpha_comes_back_in_the_means(expected):
     means = tsv.segment(FORMS["grey as RGBA"]).means
     np.testing.assert_allclose(means, np.c_[np.tile(expected.means[:, None], 3), [255, 255]])

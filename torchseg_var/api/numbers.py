@@ -42,7 +42,9 @@ class Units(NamedTuple):
         level = centre.abs().max().item()
         shifted = intensities == "relative" and level > 16 * spread
         size = spread if shifted else level + spread
-        return cls(centre if shifted else None, size if size and not 1e-6 < size < 1e9 else 1.0)
+        # A positive model may hold a weight in the input's units, so scale only as a last resort.
+        least, most = (1e-6, 1e9) if intensities == "relative" else (1e-15, 1e15)
+        return cls(centre if shifted else None, size if size and not least < size < most else 1.0)
 
     def remove(self, values: Tensor) -> Tensor:
         """`(1, C, *S)` as float32 in these units."""

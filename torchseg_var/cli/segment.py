@@ -43,7 +43,9 @@ def segment(
     blur: Annotated[
         str | None,
         flag(
-            "Undo a blur: a Gaussian's deviation, or a kernel file.", _MODEL, metavar="SIGMA|FILE"
+            "Undo a blur: a Gaussian's deviation in pixels, or a kernel file.",
+            _MODEL,
+            metavar="SIGMA|FILE",
         ),
     ] = None,
     bias_field: Annotated[
