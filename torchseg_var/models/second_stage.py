@@ -69,7 +69,8 @@ def _greedy_seeds(points: Tensor, phases: int) -> Tensor:
     """Greedy k-means++ without chance: candidates are evenly spaced in the error they bear."""
     points = points[..., :: points.shape[2] // _JUDGES + 1]
     levels = (torch.arange(_CANDIDATES, device=points.device) + 0.5) / _CANDIDATES
-    errors, seeds = torch.ones_like(points[:, :1]), []
+    errors = torch.ones_like(points[:, :1])
+    seeds: list[Tensor] = []
     for _ in range(phases):
         borne = errors[:, 0].cumsum(1)
         picks = torch.searchsorted(borne, levels * borne[:, -1:]).clamp(max=borne.shape[1] - 1)
