@@ -39,7 +39,8 @@ def shapes(size: int = 128, phases: int = 2, *, low: float = 0.3, high: float = 
 
 def shell(size: int = 40, *, low: float = 0.3, high: float = 0.7) -> Scene:
     """A hollow ball in a cube."""
-    radius = sum((axis * (40 / size) - 20) ** 2 for axis in np.ogrid[:size, :size, :size])
+    z, y, x = (axis * (40 / size) - 20 for axis in np.ogrid[:size, :size, :size])
+    radius = z**2 + y**2 + x**2
     return _paint(((radius > 6**2) & (radius <= 14**2)).astype(np.int64), 2, low, high)
 
 

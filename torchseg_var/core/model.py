@@ -13,6 +13,7 @@ from .driver import ENERGY_RULE, Callback, Rule, converge, warn
 from .problem import PINNED, Problem, pose, result_dtype
 from .result import Segmentation
 from .solver import Data, Solver, State, full_precision
+from .start import rescale
 from .trees import map_tensors
 from .window import Window
 
@@ -232,8 +233,10 @@ class Model(Solver[Data, State]):
             return result
         with torch.no_grad():
             labels = likeliest(probs.detach(), problem.mask)
-            means, _ = _phase_means(problem.like.detach(), labels, problem.phases)
-        return _reorder(result, ops.brightness(means).argsort(dim=1, stable=True))
+            image = problem.like.detach()
+            means, _ = _phase_means(image, labels, problem.phases)
+            order = _phase_order(image, labels, means, problem.mask)
+        return _reorder(result, order)
 
     def _finish(self, data: Data, state: State) -> tuple[Tensor, Tensor, Any]:
         problem = _problem(data)
@@ -242,8 +245,8 @@ class Model(Solver[Data, State]):
         image = problem.like if restoration.restored is None else restoration.restored
         labels = likeliest(probs, problem.mask)
         means, sizes = _phase_means(image, labels, problem.phases)
-        order = ops.brightness(means).argsort(dim=1, stable=True)
-        if self._sorts(problem) and (order.diff() < 0).any():
+        if self._sorts(problem) and not _ascending(means).all():
+            order = _phase_order(image, labels, means, problem.mask)
             probs, means, sizes = (_reorder(x, order) for x in (probs, means, sizes))
             labels = likeliest(probs, problem.mask)
         return labels, sizes, (probs, means, restoration)
@@ -268,6 +271,17 @@ def _phase_means(image: Tensor, labels: Tensor, phases: int) -> tuple[Tensor, Te
     counts = sizes.unsqueeze(2)
     overall = sums.sum(1, keepdim=True) / counts.sum(1, keepdim=True).clamp(min=1)
     return torch.where(counts > 0, sums / counts.clamp(min=1), overall), sizes
+
+
+def _ascending(means: Tensor) -> Tensor:
+    return (ops.brightness(means).diff() >= 0).all(1, keepdim=True)
+
+
+def _phase_order(image: Tensor, labels: Tensor, means: Tensor, mask: Tensor | None) -> Tensor:
+    """The phases `(B, K)` from dark to bright. Hot pixels, which can sway a mean, cause no swap."""
+    clipped = rescale(image, *ops.robust_range(image, ops.sample_positions(image, mask)))
+    levels = ops.brightness(_phase_means(clipped, labels, means.shape[1])[0])
+    return torch.where(_ascending(means), 0, levels).argsort(dim=1, stable=True)
 
 
 def _reorder(x: Tensor, order: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..core.start import Normalized
+from ..core.start import MARGIN, Normalized
 
 MIN_VARIANCE = 1e-4  # of a region, relative to the square of the image's range
 _PRIOR = 0.88  # nats per unit of log-odds against a boundary, shared among the axes
@@ -34,6 +34,9 @@ def survey(scaled: Normalized, labels: Tensor, phases: int, mask: Tensor | None)
     crossings = (ops.take(labels, others) != here.repeat(1, 1, ndim)).to(values.dtype)
     density = ops.masked_mean(crossings, None if mask is None else ops.take(mask, others)).flatten()
 
+    # A hot pixel in the sample would count as thousands, so its neighbours stand in for it.
+    around = ops.take(scaled.image, ops.ring(positions, shape)).unflatten(2, (8, -1))
+    values = torch.where((values - 0.5).abs() >= 0.5 + MARGIN, around.mean(2), values)
     members = ops.one_hot(here[:, 0], phases, values.dtype)
     residuals = values - ops.region_means(values, members).mT @ members
     within = (residuals**2).mean((1, 2)) + MIN_VARIANCE
@@ -49,6 +52,5 @@ def survey(scaled: Normalized, labels: Tensor, phases: int, mask: Tensor | None)
 
     # An impulse must not outweigh its own outline, but a thin line should. An impulse is unlike
     # all its neighbours: this measure is 0.17 for Gaussian noise, and near 0 for lines.
-    around = ops.take(scaled.image, ops.ring(positions, shape)).unflatten(2, (8, -1))
     isolation = ((around - values[:, :, None]) ** 2).amin(2).mean((1, 2)) / within
     return Survey(price, (_CAPS[1] - 10 * isolation).clamp(min=_CAPS[0]))

@@ -108,7 +108,7 @@ class RegionModel(Model[Data, State]):
     def _as_published(
         cls, lam: float, alpha: float, tol: float, max_steps: int, inner_tol: float, **options: Any
     ) -> Self:
-        options = {"steps": max_steps, "iterations": 300, "boundary": "periodic"} | options
+        options = {"steps": max_steps, "iterations": 300, "boundary": "periodic", **options}
         model = cls(fit=SquaredError(lam), regularizer=AITV(alpha, floor=0.0), **options)
         if model.boundary != "periodic" or model.stencil is not None:
             raise ValueError("The published algorithm has a fixed boundary and stencil; omit them.")
