@@ -93,6 +93,8 @@ def _access(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
     """The pointer, alignment and lane mask of a load or store."""
     array, (start, count) = signature.args[0], args[1:3]
     pointer = builder.gep(context.make_array(array)(context, builder, args[0]).data, [start])
+    vector = ir.VectorType(context.get_value_type(array.dtype), LANES)
+    pointer = builder.bitcast(pointer, vector.as_pointer())  # LLVM before 17 has typed pointers
     lanes = ir.Constant(ir.VectorType(_INDEX, LANES), list(range(LANES)))
     active = builder.icmp_signed("<", lanes, _splat(builder, builder.trunc(count, _INDEX)))
     return [pointer, _INDEX(array.dtype.bitwidth // 8), active]
