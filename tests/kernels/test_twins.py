@@ -9,7 +9,6 @@ from torch.testing import assert_close
 from torchseg_var import kernels, ops
 from torchseg_var.kernels import histograms as fused_histograms
 from torchseg_var.kernels import labels as fused_labels
-from torchseg_var.kernels import runtime
 from torchseg_var.kernels import variation as fused_variation
 from torchseg_var.ops import histograms as tensor_histograms
 from torchseg_var.ops import labels as tensor_labels
@@ -19,12 +18,8 @@ GRIDS = [(37, 33), (1, 16), (9, 1), (19, 7, 18)]
 
 
 @pytest.fixture(autouse=True)
-def _fused_and_split(monkeypatch, two_threads):
-    """Autograd off, so that kernels run, and in cache blocks on two threads however small the work."""
-    monkeypatch.setattr(runtime, "_MIN_WORK", 1)
+def _small_cache_blocks(monkeypatch, fused):
     monkeypatch.setattr(sys.modules["torchseg_var.kernels.primal_dual"], "_CACHE_BYTES", 1 << 14)
-    with torch.no_grad():
-        yield
 
 
 def rand(*shape, seed=0, dtype=torch.float32):

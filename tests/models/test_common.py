@@ -290,16 +290,21 @@ def test_gradients_match_finite_differences(case):
 
 
 @every()
+@pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="needs a CUDA build, but no GPU")
 def test_forward_stays_on_its_device(case):
-    """Fake CUDA tensors reject mixed devices and host reads; meta ones cover the backward pass."""
+    """Fake CUDA tensors reject mixed devices and host reads."""
     image = scene((9, 11), case.phases)[0]
     model, given = case.make(steps=1), case.arguments(image)
     with FakeTensorMode(allow_non_fake_inputs=True):
         fake = {k: torch.empty_like(v, device="cuda") for k, v in {"image": image, **given}.items()}
         assert model(**fake).device.type == "cuda"
-    meta = image.to("meta").requires_grad_()
-    run(case, meta, model.to("meta"), output="logits").sum().backward()
-    assert meta.grad.shape == image.shape
+
+
+@every()
+def test_backward_reads_no_values(case):
+    meta = scene((9, 11), case.phases)[0].to("meta").requires_grad_()
+    run(case, meta, case.make(steps=1).to("meta"), output="logits").sum().backward()
+    assert meta.grad.shape == meta.shape
 
 
 @every()

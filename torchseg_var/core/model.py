@@ -142,28 +142,33 @@ class Model(Solver[Data, State]):
         self,
         image: Tensor | None = None,
         *,
+        logits: Tensor | None = None,
+        markers: Tensor | None = None,
+        mask: Tensor | None = None,
+        spacing: Sequence[float] | None = None,
+        init: Tensor | Segmentation | None = None,
+        smoothness: Tensor | float | None = None,
+        polygon: Tensor | None = None,
         tol: float | None = None,
         max_steps: int | None = None,
         stop: Stop | None = None,
         callback: Callback | None = None,
-        **inputs: Any,
     ) -> Segmentation:
-        """Step until each sample has converged, without a graph.
+        """Step until each sample has converged, without a graph. Inputs are as for `forward`.
 
         Args:
-            image: As for `forward`.
             tol: The change between two checks at which a sample has converged.
             max_steps: The most steps to take. Reaching it gives a `ConvergenceWarning`.
             stop: `"labels"` measures the pixels that changed, as a share of those outside the
                 largest phase. `"energy"` measures the energy's relative change, which takes
                 longer to settle. `"paper"` is the published rule, and the default of `.paper()`.
             callback: Called with a `Progress` at each check.
-            **inputs: `logits`, `markers`, `mask`, `spacing`, `init`, `smoothness` and `polygon`,
-                as for `forward`.
         """
-        logits = inputs.get("logits")
         with torch.no_grad(), full_precision(image, logits), self.backend_scope():
-            problem = self.pose(image, solving=True, **inputs)
+            problem = self.pose(
+                image, solving=True, logits=logits, markers=markers, mask=mask, spacing=spacing,
+                init=init, smoothness=smoothness, polygon=polygon,
+            )  # fmt: skip
             rule, usual_tol = self._stopping(stop or self.stop, problem)
             window = Window.around(problem.mask if self.local else None)
             problem, uniform = window.crop(problem), 1 / problem.phases

@@ -11,17 +11,10 @@ from torchseg_var.kernels import dual as fused_dual
 from torchseg_var.kernels import elastica as fused_elastica
 from torchseg_var.kernels import phase_field as fused_field
 from torchseg_var.kernels import potts as fused_potts
-from torchseg_var.kernels import runtime
 from torchseg_var.ops import dual, elastica, phase_field, potts
 
 GRIDS = [(17, 23), (1, 9), (9, 1), (7, 5, 6)]
-
-
-@pytest.fixture(autouse=True)
-def _fused_and_split(monkeypatch, two_threads):
-    monkeypatch.setattr(runtime, "_MIN_WORK", 1)
-    with torch.no_grad():
-        yield
+pytestmark = pytest.mark.usefixtures("fused")
 
 
 def rand(*shape, seed=0):

@@ -8,13 +8,7 @@ from torchseg_var import kernels, ops
 from torchseg_var.kernels import blur, fuzzy, fuzzy_front, rician, runtime, simplex, splitting
 
 GRIDS = [(37, 23), (1, 9), (9, 1), (7, 5, 6)]
-
-
-@pytest.fixture(autouse=True)
-def _fused_and_split(monkeypatch, two_threads):
-    monkeypatch.setattr(runtime, "_MIN_WORK", 1)
-    with torch.no_grad():
-        yield
+pytestmark = pytest.mark.usefixtures("fused")
 
 
 def rand(*shape, seed=0, dtype=torch.float32):
