@@ -42,7 +42,9 @@ class Refined(nn.Module):
         if isinstance(output, Tensor):
             return logits
         if isinstance(output, dict):
-            return type(output)({**output, self.key: logits})
+            output = output.copy()
+            output[self.key] = logits
+            return output
         items = [logits, *output[1:]]
         return type(output)(*items) if hasattr(output, "_fields") else type(output)(items)
 
