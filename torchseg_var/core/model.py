@@ -12,8 +12,8 @@ from .checks import check_choice, check_count
 from .driver import ENERGY_RULE, Callback, Rule, converge, warn
 from .problem import PINNED, Problem, pose, result_dtype
 from .result import Segmentation
+from .scaling import rescale
 from .solver import Data, Solver, State, full_precision
-from .start import rescale
 from .trees import map_tensors
 from .window import Window
 

@@ -17,7 +17,8 @@ from torch import Tensor
 from .. import ops
 from ..core import Problem, Weight, check_choice, check_number
 from ..core.driver import Rule
-from ..core.start import Normalized, initial_labels, normalize
+from ..core.scaling import Normalized, normalize
+from ..core.start import initial_labels
 from ..kernels.dual import ascend
 from ..kernels.edge_splitting import edge_penalty_step
 from ..kernels.phase_field import intensities, phase_source

@@ -9,7 +9,8 @@ from torch import Tensor
 from .. import kernels, ops
 from ..core import Model, Problem, Weight
 from ..core.driver import Rule
-from ..core.start import initial_labels, normalize
+from ..core.scaling import normalize
+from ..core.start import initial_labels
 from ..kernels.fuzzy import fuzzy_centres, memberships
 from ..kernels.labels import expected_cost
 from ..ops.fuzzy import squared_distances

@@ -9,7 +9,8 @@ from torch import Tensor
 from .. import ops
 from ..core import Model, Problem, Weight
 from ..core.driver import Rule
-from ..core.start import normalize, smooth_inside
+from ..core.scaling import normalize
+from ..core.start import smooth_inside
 from ..kernels.fuzzy_front import evolve_front
 from .counted import fixed_count
 from .fuzzy_c_means import FuzzyCMeans

@@ -5,7 +5,8 @@ from torch import Tensor
 
 from .. import kernels, ops
 from ..core import Problem
-from ..core.start import Normalized, cluster, initial_labels
+from ..core.scaling import Normalized
+from ..core.start import cluster, initial_labels
 from ..kernels.labels import label_sums
 from ..ops.fuzzy import squared_distances
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from .. import ops
 from ..core import Model, Problem, Restoration, Smoother, Weight, check_choice
 from ..core.driver import Rule
-from ..core.start import MARGIN, normalize
+from ..core.scaling import MARGIN, normalize
 from ..kernels.labels import likeliest
 from ..ops.fuzzy import squared_distances
 from ..ops.labels import expected_cost

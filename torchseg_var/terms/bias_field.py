@@ -8,7 +8,8 @@ from torch import Tensor
 
 from .. import ops
 from ..core import Restoration, check_count
-from ..core.start import normalize, smooth_inside
+from ..core.scaling import normalize
+from ..core.start import smooth_inside
 from ..ops.labels import both_phases
 from ..ops.polynomials import Polynomials
 from .fits import Fit

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .. import ops
 from ..core.checks import check_count
-from ..core.start import MARGIN
+from ..core.scaling import MARGIN
 from ..kernels.histograms import histogram, look_up
 from .fits import Fit
 from .survey import MIN_VARIANCE, Survey

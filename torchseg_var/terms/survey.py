@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..core.start import MARGIN, Normalized
+from ..core.scaling import MARGIN, Normalized
 
 MIN_VARIANCE = 1e-4  # of a region, relative to the square of the image's range
 _PRIOR = 0.88  # nats per unit of log-odds against a boundary, shared among the axes

@@ -12,7 +12,8 @@ from torch import Tensor
 from .. import kernels
 from ..api.numbers import Units, as_tensor
 from ..core import Problem
-from ..core.start import rescale, smooth_inside
+from ..core.scaling import rescale
+from ..core.start import smooth_inside
 from ..models.regions.base import Data, RegionModel, State
 from ..terms.survey import Survey
 from .tiles import Array, Window

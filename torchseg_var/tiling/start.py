@@ -8,7 +8,8 @@ import numpy as np
 
 from .. import kernels, ops
 from ..api.numbers import Units, as_tensor, telling_channels
-from ..core.start import blur_taps, first_centres, normalize
+from ..core.scaling import normalize
+from ..core.start import blur_taps, first_centres
 from ..terms.survey import survey
 from . import sampling
 from .recipe import Blurring, Posing, Start, as_batch

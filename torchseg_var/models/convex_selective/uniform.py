@@ -4,7 +4,8 @@ from torch import Tensor
 
 from ... import kernels, ops
 from ...core import Problem
-from ...core.start import normalize, smooth_inside
+from ...core.scaling import normalize
+from ...core.start import smooth_inside
 from ...kernels.distances import euclidean_distance, geodesic_distance
 from ...kernels.edges import squared_differences
 from .seeds import FAR, leaning, walled

@@ -10,7 +10,7 @@ from torch import Tensor
 from ... import ops
 from ...core import Problem, Weight, check_count, check_number
 from ...core.driver import Rule
-from ...core.start import normalize
+from ...core.scaling import normalize
 from ...kernels.elastica import elastica_step
 from ...ops.elastica import GUARD, Lagrangian, Scheme
 from ..two_phase import TRUST, TwoPhase, opinion, pinned

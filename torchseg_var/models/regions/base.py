@@ -14,7 +14,8 @@ from torch import Tensor, nn
 from ... import kernels, ops
 from ...core import Model, Problem, Restoration, Weight, check_choice, check_count, check_number
 from ...core.driver import Rule
-from ...core.start import initial_labels, normalize
+from ...core.scaling import normalize
+from ...core.start import initial_labels
 from ...kernels.labels import expected_cost, likeliest
 from ...ops.labels import both_phases
 from ...terms import AITV, Adaptive, Fit, Regularizer, SquaredError

@@ -5,7 +5,8 @@ from typing import Any, Self
 from torch import Tensor
 
 from ...core import Problem, Weight
-from ...core.start import initial_labels, normalize
+from ...core.scaling import normalize
+from ...core.start import initial_labels
 from ...ops.labels import both_phases
 from .base import Data, RegionModel, State, joined
 from .published import disc

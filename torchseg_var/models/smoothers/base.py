@@ -12,7 +12,7 @@ from torch import Tensor
 from ... import ops
 from ...core import Problem, Smoother, Weight, check_number
 from ...core.driver import Rule
-from ...core.start import normalize
+from ...core.scaling import normalize
 
 State = TypeVar("State", bound=tuple[Any, ...])
 
