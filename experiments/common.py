@@ -86,7 +86,7 @@ def weizmann(data: Path) -> dict[str, tuple[Array, Array]]:
 
 
 def brain(data: Path) -> tuple[Array, Array]:
-    """The MNI152 template in [0, 1], and its likeliest tissue: 0 fluid, 1 grey, 2 white, −1 none."""
+    """The MNI152 template in [0, 1], and its likeliest tissue: fluid, grey, white, or −1."""
     import nibabel
 
     t1, grey, white = (

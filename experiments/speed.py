@@ -7,6 +7,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import maxflow
@@ -23,12 +24,14 @@ from .common import Array, batch, brain, parse, parser, table, timed
 from .no_tuning import otsu
 
 _MEMORY = """
-import resource, numpy, torchseg_var as tsv
+import re, numpy, torchseg_var as tsv
+def kilobytes(field):  # Linux only
+    return int(re.search(field + r":\\s+(\\d+)", open("/proc/self/status").read())[1])
 image = numpy.load("image.npy")
 tsv.segment(image[:300, :300])
-before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+before = kilobytes("VmRSS")
 tsv.segment(image)
-print((resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) * 1024 / image.size)
+print((kilobytes("VmHWM") - before) * 1024 / image.size)
 """
 _FIRST_CALL = """
 import time, torchseg_var as tsv
@@ -87,9 +90,7 @@ def scaling_rows(args: argparse.Namespace) -> Iterator[list[Any]]:
     yield ["1295² → 4096² (10× the pixels)", f"{small:.3f} → {large:.2f} s, {large / small:.1f}×"]
 
     one = batch(noisy_scene(1024))
-    many = batch(tsv.scenes.shapes(64)[0]) + 0.2 * torch.randn(
-        256, 1, 64, 64, generator=torch.Generator().manual_seed(0)
-    )
+    many = tsv.noise.gaussian(batch(tsv.scenes.shapes(64)[0]).repeat(256, 1, 1, 1), 0.2, seed=0)
     for name, call in (("solve", tsv.ChanVese().solve), ("forward", tsv.ChanVese())):
         ratio = timed(partial(call, many), 5)[1] / timed(partial(call, one), 5)[1]
         yield [f"256 images of 64² against one of 1024², `{name}`", f"{ratio:.2f}×"]
@@ -106,14 +107,21 @@ def scaling_rows(args: argparse.Namespace) -> Iterator[list[Any]]:
         f"{speed:.1f} GB/s, or {36 / speed:.2f} ns for an iteration's 36 bytes",
     ]
 
+
+def process_rows(args: argparse.Namespace) -> Iterator[list[Any]]:
     with tempfile.TemporaryDirectory() as folder:
+        cold, cached = (float(python(folder, "-c", _FIRST_CALL)) for _ in range(2))
+        yield ["the first call in a process", f"{cold:.1f} s compiling, {cached:.2f} s once cached"]
         np.save(f"{folder}/image.npy", noisy_scene(4096))
-        yield [
-            "peak memory at 4096², beyond the image",
-            f"{python(_MEMORY, folder):.0f} bytes per pixel",
-        ]
-        cold, cached = (python(_FIRST_CALL, folder) for _ in range(2))
-        yield ["first call in a process", f"{cold:.1f} s compiling; {cached:.2f} s once cached"]
+        memory = float(python(folder, "-c", _MEMORY))
+        yield ["peak memory at 4096², beyond the image", f"{memory:.0f} bytes per pixel"]
+    with tempfile.TemporaryDirectory() as folder:
+        command = partial(python, folder, "-m", "torchseg_var")
+        job = partial(
+            command, "segment", str(args.data.resolve() / "aitv/shape.png"), "-o", "a.png"
+        )
+        cold, warm, usage = timed(job)[1], timed(job, 2)[1], timed(partial(command, "--help"), 2)[1]
+        yield ["the whole command", f"{cold:.1f} s cold, {warm:.1f} s warm; `--help` {usage:.2f} s"]
 
 
 def iteration_time(side: int) -> float:
@@ -124,17 +132,18 @@ def iteration_time(side: int) -> float:
         return timed(partial(kernels.primal_dual, *inputs, 20), 8)[1] / 20 / side**2 * 1e9
 
 
-def python(program: str, folder: str) -> float:
-    """The number that a program prints in a new process, with `folder` as its kernel cache."""
+def python(folder: str, *arguments: str) -> bytes:
+    """What a new Python process prints, with `folder` as its kernel cache."""
     settings = {"NUMBA_CACHE_DIR": folder, "OMP_NUM_THREADS": str(torch.get_num_threads())}
-    command = [sys.executable, "-c", program]
-    return float(subprocess.check_output(command, cwd=folder, env=os.environ | settings))
+    return subprocess.check_output(
+        [sys.executable, *arguments], cwd=folder, env=os.environ | settings
+    )
 
 
 def main() -> None:
     args = parse(parser(__doc__))
     table("`shape.png`, 60% salt and pepper", ["", "Dice", "ms", "time"], peer_rows(args), 4)
-    table("Scaling", ["", "measured"], scaling_rows(args))
+    table("Scaling", ["", "measured"], chain(scaling_rows(args), process_rows(args)))
 
 
 if __name__ == "__main__":

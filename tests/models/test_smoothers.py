@@ -128,11 +128,17 @@ def test_weights_are_learned_or_refused(make):
 
 
 @every
-def test_dtypes_devices_and_copies(make):
+def test_dtypes_and_copies(make):
     image, smoother = scene((9, 11))[0], make(steps=1)
     assert smoother(image.half()).dtype == torch.float16
     for other in (copy.deepcopy(smoother), pickle.loads(pickle.dumps(smoother))):
         assert torch.equal(other(image), smoother(image))
+
+
+@every
+@pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="needs a CUDA build, but no GPU")
+def test_stays_on_its_device(make):
+    image, smoother = scene((9, 11))[0], make(steps=1)
     with FakeTensorMode(allow_non_fake_inputs=True):
         assert smoother(torch.empty_like(image, device="cuda")).device.type == "cuda"
 

@@ -259,10 +259,14 @@ def test_survives_copies():
         assert torch.equal(other(logits), layer(logits))
 
 
+@pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="needs a CUDA build, but no GPU")
 def test_stays_on_its_device():
     with FakeTensorMode(allow_non_fake_inputs=True):
         inputs = (torch.empty(1, 3, size, size, device="cuda") for size in (4, 8))
         assert tsv.TVLayer(steps=1, learn=())(*inputs).device.type == "cuda"
+
+
+def test_backward_reads_no_values():
     logits = torch.empty(1, 3, 4, 4, device="meta", requires_grad=True)
     tsv.TVLayer(steps=2).to("meta")(logits, torch.empty(1, 1, 8, 8, device="meta")).sum().backward()
     assert logits.grad.shape == logits.shape

@@ -76,7 +76,7 @@ def cluster(points: Tensor, phases: int, noise: Tensor | None = None) -> Tensor:
 
 
 def _seedings(points: Tensor, phases: int) -> list[Tensor]:
-    """Centres spread over the bulk of the points, over their range, and farthest from each other."""
+    """Centres spread over the bulk of the points, over their range, and far from each other."""
     mean = points.mean(2, keepdim=True)
     along = (torch.arange(phases, device=points.device, dtype=points.dtype) + 0.5) / phases
     low, high = points.amin(2, keepdim=True), points.amax(2, keepdim=True)
