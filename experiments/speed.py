@@ -89,11 +89,11 @@ def scaling_rows(args: argparse.Namespace) -> Iterator[list[Any]]:
     small, large = (timed(partial(tsv.segment, noisy_scene(n)), 4)[1] for n in (1295, 4096))
     yield ["1295² → 4096² (10× the pixels)", f"{small:.3f} → {large:.2f} s, {large / small:.1f}×"]
 
-    one = batch(noisy_scene(1024))
     many = tsv.noise.gaussian(batch(tsv.scenes.shapes(64)[0]).repeat(256, 1, 1, 1), 0.2, seed=0)
+    one = many.view(16, 16, 64, 64).transpose(1, 2).reshape(1, 1, 1024, 1024)
     for name, call in (("solve", tsv.ChanVese().solve), ("forward", tsv.ChanVese())):
         ratio = timed(partial(call, many), 5)[1] / timed(partial(call, one), 5)[1]
-        yield [f"256 images of 64² against one of 1024², `{name}`", f"{ratio:.2f}×"]
+        yield [f"256 images of 64² against their 1024² mosaic, `{name}`", f"{ratio:.2f}×"]
 
     small, large = iteration_time(512), iteration_time(4096)
     yield [

@@ -14,12 +14,14 @@ from torchseg_var.ops import histograms as tensor_histograms
 from torchseg_var.ops import labels as tensor_labels
 from torchseg_var.ops import variation as tensor_variation
 
-GRIDS = [(37, 33), (1, 16), (9, 1), (19, 7, 18)]
+GRIDS = [(37, 35), (1, 16), (9, 1), (19, 7, 18), (3, 2, 67)]
 
 
 @pytest.fixture(autouse=True)
 def _small_cache_blocks(monkeypatch, fused):
-    monkeypatch.setattr(sys.modules["torchseg_var.kernels.primal_dual"], "_CACHE_BYTES", 1 << 14)
+    module = sys.modules["torchseg_var.kernels.primal_dual"]
+    monkeypatch.setattr(module, "_CACHE_BYTES", 1 << 14)
+    monkeypatch.setattr(module, "_STRIP", 16)
 
 
 def rand(*shape, seed=0, dtype=torch.float32):
@@ -69,6 +71,8 @@ def test_filters(grid):
     image = rand(2, 3, *grid)
     taps = [rand(2, 2 * axis + 3, seed=axis) / 3 for axis in range(len(grid))]
     assert_close(kernels.separable_filter(image, taps), ops.separable_filter(image, taps))
+    everywhere = torch.arange(image[0, 0].numel()).expand(2, -1)
+    assert torch.equal(kernels.ring(image, everywhere), ops.ring(image, everywhere))
     spectrum = 1 + ops.laplacian_spectrum(image)
     assert_close(kernels.solve_spectral(image, spectrum), ops.solve_spectral(image, spectrum))
 

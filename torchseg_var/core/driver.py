@@ -152,4 +152,4 @@ def _reassemble(finished: list[tuple[Tensor, Output]]) -> Output:
     if len(outputs) == 1:
         return outputs[0]
     order = torch.cat(samples).argsort()
-    return map_tensors(lambda *parts: torch.cat(parts)[order], *outputs)
+    return map_tensors(lambda *parts: torch.cat(parts).index_select(0, order), *outputs)

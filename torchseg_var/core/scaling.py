@@ -31,7 +31,7 @@ def normalize(
     # Tiny objects on a blank background are among its outliers, and the sample may miss them.
     # Unlike a hot pixel, an object is backed by two of its neighbours.
     spots, low, span = kernels.extremes(image), scaled.low.flatten(2), scaled.span.flatten(2)
-    around = ops.take(image, ops.ring(spots, image.shape[2:])).unflatten(2, (8, -1)).sort(2).values
+    around = kernels.ring(image, spots).sort(2).values
     backed = ops.take(image, spots).clamp(around[:, :, 1], around[:, :, -2])
     centre = ops.take(scaled.image, positions).mean(2, keepdim=True)
     distance = ((backed - low) / span - centre).abs().amax((1, 2))

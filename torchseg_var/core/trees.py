@@ -24,4 +24,7 @@ def map_tensors(function: Callable[..., Any], tree: T, *others: T) -> T:
 
 def select_samples(tree: T, keep: Tensor) -> T:
     """Keep the samples that the boolean `keep` marks; a first axis of 1 is shared, and stays."""
-    return map_tensors(lambda x: x[keep] if x.ndim and len(x) == len(keep) else x, tree)
+    index = keep.nonzero()[:, 0]
+    return map_tensors(
+        lambda x: x.index_select(0, index) if x.ndim and len(x) == len(keep) else x, tree
+    )

@@ -4,10 +4,11 @@ Each has the signature of the function in `ops` that defines it, and falls back 
 whenever `runtime.can_fuse` says no. Models call them unconditionally.
 """
 
-from .clustering import extremes, lloyd, nearest
+from .clustering import lloyd, nearest
 from .filters import separable_filter, solve_spectral
 from .line_search import primal_dual_search
 from .primal_dual import primal_dual
+from .statistics import extremes, ring
 
 __all__ = [
     "extremes",
@@ -15,6 +16,7 @@ __all__ = [
     "nearest",
     "primal_dual",
     "primal_dual_search",
+    "ring",
     "separable_filter",
     "solve_spectral",
 ]

@@ -37,13 +37,6 @@ def lloyd(points: Tensor, centres: Tensor, iterations: int) -> Tensor:
     return torch.from_numpy(moved)
 
 
-@twin(ops.extremes)
-def extremes(image: Tensor) -> Tensor:
-    """`ops.extremes`, by NumPy's vectorised search."""
-    pixels = array(image.flatten(2))
-    return torch.from_numpy(np.concatenate([pixels.argmin(2), pixels.argmax(2)], 1))
-
-
 @inline
 def _assign(pixels: Array, start: int, centres: Array, labels: Array, scratch: Array) -> None:
     best, distance = scratch[0], scratch[1]

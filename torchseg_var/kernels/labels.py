@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from ..ops import labels as ops
+from .lanes import LANES, least, load, total
 from .runtime import Array, array, empty, kernel, twin
 
 _BLOCK = 2048  # pixels summed in the input's precision, before they join a float64 total
@@ -49,13 +50,15 @@ def label_sums(image: Tensor, labels: Tensor, phases: int) -> tuple[Tensor, Tens
 
 @kernel
 def _expect(costs: Array, probs: Array, signed: bool, totals: Array) -> None:
-    zero = costs.dtype.type(0)
+    size = costs.shape[1]
     for b in range(len(costs)):
-        for start in range(0, costs.shape[1], _BLOCK):
-            cost, u, total = costs[b, start : start + _BLOCK], probs[b, start:], zero
-            for i in range(len(cost)):
-                total += cost[i] * (u[i] - np.float32(signed & (cost[i] < zero)))
-            totals[b] += total
+        for start in range(0, size, _BLOCK):
+            block = load(costs, 0, 0)
+            for i in range(start, min(start + _BLOCK, size), LANES):
+                at, n = b * size + i, min(LANES, size - i)
+                cost = load(costs, at, n)
+                block = block + cost * load(probs, at, n) - int(signed) * least(cost, 0)
+            totals[b] += total(block)
 
 
 @kernel
@@ -65,7 +68,9 @@ def _likeliest(probs: Array, labels: Array, best: Array) -> None:
         for start in range(0, pixels, _BLOCK):
             block, values = labels[b, start : start + _BLOCK], probs[b, 0, start:]
             for i in range(len(block)):
-                block[i], best[i] = (phases == 1) & (values[i] > np.float32(0.5)), values[i]
+                block[i] = (phases == 1) & (values[i] > np.float32(0.5))
+            for i in range(len(block) if phases > 1 else 0):
+                best[i] = values[i]
             for k in range(1, phases):
                 values = probs[b, k, start:]
                 for i in range(len(block)):
@@ -78,15 +83,15 @@ def _count(before: Array, after: Array, counts: Array) -> None:
     for b in range(len(after)):
         for start in range(0, after.shape[1], _BLOCK):
             old, new = before[b, start:], after[b, start : start + _BLOCK]
-            total = np.int16(0)
+            count = np.int16(0)
             for i in range(len(new)):
-                total = np.int16(total + (old[i] != new[i]))
-            counts[b, 0] += total
+                count = np.int16(count + (old[i] != new[i]))
+            counts[b, 0] += count
             for k in range(counts.shape[1] - 1):
-                total = np.int16(0)
+                count = np.int16(0)
                 for i in range(len(new)):
-                    total = np.int16(total + (new[i] == np.int16(k)))
-                counts[b, k + 1] += total
+                    count = np.int16(count + (new[i] == np.int16(k)))
+                counts[b, k + 1] += count
 
 
 @kernel
@@ -98,9 +103,9 @@ def _sum(image: Array, labels: Array, sums: Array, sizes: Array) -> None:
             block = labels[b, start : start + _BLOCK]
             for k in range(phases):
                 for c in range(channels):
-                    values, total, size = image[b, c, start:], zero, zero
+                    values, mass, size = image[b, c, start:], zero, zero
                     for i in range(len(block)):
                         member = np.float32(block[i] == np.int16(k))
-                        total, size = total + member * values[i], size + member
-                    sums[b, k, c] += total
+                        mass, size = mass + member * values[i], size + member
+                    sums[b, k, c] += mass
                 sizes[b, k] += np.int64(size)

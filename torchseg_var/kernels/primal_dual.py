@@ -1,9 +1,9 @@
 """The fused primal-dual sweep, for any number of phases, in 2-D and 3-D.
 
 Iterations travel through the image as a wavefront, each one slice behind the last, so several
-run while a slice is in cache; a volume's slices are too large for that, so its wavefront takes a
-few rows at a time. Threads take bands that shrink by a slice per iteration, then the
-widening seams between them; the result is exactly that of the serial order.
+run while a slice is in cache; of a large slice it takes a strip at a time. Threads take bands that
+shrink by a slice per iteration, then the widening seams between them. The result is exactly that
+of the serial order.
 """
 
 import math
@@ -19,6 +19,7 @@ from .lanes import LANES, least, load, most, sqrt, store
 from .runtime import Array, inline, kernel, run, split, twin, volume, weight_rows
 
 _CACHE_BYTES = 1 << 20
+_STRIP, _DEEPEST = 1024, 24  # in 2-D, the columns and the iterations of one wavefront
 _LIMITS = {"box": (0.0, 1.0), "simplex": (0.0, 1.0), "none": (-3e38, 3e38)}
 
 
@@ -59,13 +60,17 @@ def primal_dual(
     form = ((0,) * ndim, (0,) * isotropic, (0,) * (constraint == "simplex"))
 
     cached = max(4, _CACHE_BYTES // (u[0, :, 0, 0].nbytes * (ndim + 3)))  # rows, of all arrays
-    depth = min(iterations, cached if ndim == 2 else math.isqrt(cached)) or 1
-    height = cached // depth
+    if ndim == 3:
+        depth = min(iterations, math.isqrt(cached)) or 1
+        block, skew, side = cached // depth, 1, u.shape[3]
+    else:
+        depth, skew, side = min(iterations, _DEEPEST) or 1, LANES, u.shape[4]
+        block = _STRIP if side > 2 * _STRIP else side + skew * depth
 
     def sweep(first: int, last: int, start: int, stop: int, grow: int, count: int) -> None:
         scratch = np.empty((phases, LANES), u.dtype)
-        for top in range(0, u.shape[3] + count - 1, height) if ndim == 3 else [0]:
-            _sweep(first, last, start, stop, grow, count, top, height, *arrays, scratch, form)
+        for top in range(0, side + skew * (count - 1), block):
+            _sweep(first, last, start, stop, grow, count, top, block, *arrays, scratch, form)
 
     work = u.size * iterations
     samples, bands = split(batch, work), split(slices, work // batch)
@@ -94,13 +99,13 @@ def _extents(support: Tensor | None, u: Array) -> Array:
 
 @kernel
 def _sweep(
-    first: int, last: int, start: int, stop: int, grow: int, count: int, top: int, height: int,
+    first: int, last: int, start: int, stop: int, grow: int, count: int, top: int, block: int,
     u: Array, ahead: Array, p: Array, cost: Array, weight: Array, extents: Array, steps: Array,
     scratch: Array, form: Any,
 ) -> None:  # fmt: skip
     """Run `count` iterations on a band (`grow` −1) or on a seam between two bands (`grow` 1).
 
-    In a volume, iteration t covers `height` rows from `top` − t.
+    Iteration t covers `block` rows from `top` − t, or in 2-D, columns from `top` − t · `LANES`.
     """
     for b in range(first, last):
         for front in range(max(start - count, 0), min(stop + count, u.shape[2]) + count):
@@ -113,16 +118,28 @@ def _sweep(
                     inside = z >= 0 and z < (stop if stop == u.shape[2] else stop - 1 - t)
                     dual = inside and (start == 0 or z >= start + t)
                     primal = inside and (start == 0 or z > start + t)
-                low = top - t if len(form[0]) == 3 else 0
-                for y in range(max(low, 0), min(low + height, u.shape[3]) * (dual or primal)):
+                deep = len(form[0]) == 3
+                low, high = (max(top - t, 0), min(top - t + block, u.shape[3])) if deep else (0, 1)
+                for y in range(low, high * (dual or primal)):
                     left, right = 0, u.shape[4]
                     if len(extents):
                         left, right = extents[b, z, y, 0], extents[b, z, y, 1]
+                    if not deep:
+                        left, right = (
+                            max(left, top - t * LANES),
+                            min(right, top - t * LANES + block),
+                        )
                     row = (b, z, y, left, right)
                     if dual and left < right:
                         _ascend_row(ahead, p, weight, row, steps[1, b], form)
                     if primal and left < right:
                         _descend_row(u, ahead, p, cost, row, steps, scratch, form)
+
+
+@inline
+def _until_aligned(index: int, length: int) -> int:
+    """The pixels to take first, so that a long row's vectors do not straddle cache lines."""
+    return -index & (LANES - 1) if length > 2 * LANES else 0
 
 
 @inline
@@ -137,6 +154,10 @@ def _ascend_row(ahead: Array, p: Array, weight: Array, row: Any, sigma: float, f
         own = (min(b, wb - 1) * wk + min(k, wk - 1)) * ndim * wz + min(z, wz - 1)
         i, w = (b * phases + k) * pixels + here, (own * wy + min(y, wy - 1)) * width
         j, x = (b * phases + k) * ndim * pixels + here, left
+        n = _until_aligned(i + x, right - x)
+        if n:
+            _ascend(ahead, p, weight, i + x, j + x, w + x, n, n, strides, sigma, form)
+            x += n
         while x + LANES < right:
             _ascend(ahead, p, weight, i + x, j + x, w + x, LANES, LANES, strides, sigma, form)
             x += LANES
@@ -195,7 +216,11 @@ def _descend_row(
     strides, constants = (up, back, pixels), (steps[0, b], steps[2, b], steps[3, b], steps[4, b])
     for k in range(1 if len(form[2]) else phases):
         i, j = (b * phases + k) * pixels + here, (b * phases + k) * ndim * pixels + here
-        x = left
+        x = left + _until_aligned(i + left, right - left)
+        if x > left:
+            _descend(
+                u, ahead, p, cost, i + left, j + left, x - left, strides, constants, scratch, form
+            )
         while x + LANES < right:
             _descend(u, ahead, p, cost, i + x, j + x, LANES, strides, constants, scratch, form)
             x += LANES

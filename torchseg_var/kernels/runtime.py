@@ -6,6 +6,7 @@ are serial and `nogil`, and run on a pool that a forked child replaces.
 
 import functools
 import itertools
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -23,7 +24,7 @@ P = ParamSpec("P")
 R = TypeVar("R")
 Array = NDArray[Any]
 
-_MIN_WORK = 1 << 17  # pixel updates below which another thread costs more than it saves
+_MIN_WORK = 1 << 21  # pixel updates below which another thread costs more than it saves
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
@@ -126,7 +127,9 @@ def weight_rows(weight: Tensor, like: Tensor) -> Array:
 
 
 def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
-    """An uninitialised tensor from NumPy, whose large blocks get huge pages and so fault less."""
+    """An uninitialised tensor. Large ones come from NumPy, whose huge pages fault less."""
+    if math.prod(shape) < 1 << 20:
+        return torch.empty(tuple(shape), dtype=dtype, device="cpu")
     return torch.from_numpy(np.empty(shape, str(dtype).removeprefix("torch.")))
 
 

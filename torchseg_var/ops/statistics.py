@@ -88,11 +88,13 @@ def neighbours(positions: Tensor, shape: Sequence[int], axis: int) -> Tensor:
     stride, size = math.prod(shape[axis + 1 :]), shape[axis]
     if size == 1:
         return positions
-    return positions + torch.where(positions // stride % size == size - 1, -stride, stride)
+    at_border = positions % (size * stride) >= (size - 1) * stride
+    return torch.add(positions + stride, at_border, alpha=-2 * stride)
 
 
-def ring(positions: Tensor, shape: Sequence[int]) -> Tensor:
-    """The eight neighbours `(B, 8n)` in the last two axes, mirrored at the border."""
+def ring(image: Tensor, positions: Tensor) -> Tensor:
+    """The eight neighbours' values `(B, C, 8, n)` in the last two axes, mirrored at the border."""
+    shape = image.shape
     steps = torch.arange(-1, 2, device=positions.device)[:, None]
     shifts = []
     for size, stride in ((shape[-2], shape[-1]), (shape[-1], 1)):
@@ -100,7 +102,8 @@ def ring(positions: Tensor, shape: Sequence[int]) -> Tensor:
         mirrored = (size - 1 - (size - 1 - (index + steps).abs()).abs()).clamp(0, size - 1)
         shifts.append((mirrored - index) * stride)
     block = (shifts[0][:, :, None] + (shifts[1] + positions[:, None])[:, None]).flatten(1, 2)
-    return torch.cat([block[:, :4], block[:, 5:]], 1).flatten(1)
+    around = torch.cat([block[:, :4], block[:, 5:]], 1)
+    return take(image, around.flatten(1)).unflatten(2, (8, -1))
 
 
 def extremes(image: Tensor) -> Tensor:

@@ -67,11 +67,14 @@ class Adaptive(Histogram):
         Adaptive()
     """
 
+    levels: Tensor
+
     def __init__(self) -> None:
         super().__init__()
+        self.register_buffer("levels", torch.linspace(*SPAN, self.nodes), persistent=False)
 
     def table(self, counts: Tensor) -> Tensor:
-        levels = torch.linspace(*SPAN, self.nodes, dtype=counts.dtype, device=counts.device)
+        levels = self.levels.to(counts)
         means = (counts @ levels + 0.5e-3) / (counts.sum(3) + 1e-3)
         squares = (levels - means[..., None]) ** 2
         total = counts.sum((1, 2, 3), keepdim=True) + 1e-3

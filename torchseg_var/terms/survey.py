@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import ops
+from .. import kernels, ops
 from ..core.scaling import MARGIN, Normalized
 
 MIN_VARIANCE = 1e-4  # of a region, relative to the square of the image's range
@@ -35,7 +35,7 @@ def survey(scaled: Normalized, labels: Tensor, phases: int, mask: Tensor | None)
     density = ops.masked_mean(crossings, None if mask is None else ops.take(mask, others)).flatten()
 
     # A hot pixel in the sample would count as thousands, so its neighbours stand in for it.
-    around = ops.take(scaled.image, ops.ring(positions, shape)).unflatten(2, (8, -1))
+    around = kernels.ring(scaled.image, positions)
     values = torch.where((values - 0.5).abs() >= 0.5 + MARGIN, around.mean(2), values)
     members = ops.one_hot(here[:, 0], phases, values.dtype)
     residuals = values - ops.region_means(values, members).mT @ members

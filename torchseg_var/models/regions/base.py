@@ -23,8 +23,8 @@ from ...terms.regularizers import Grid
 from ...terms.survey import Survey, survey
 from .published import PROXIMAL, relative_error
 
-_ITERATIONS = {2: 20, 3: 8}  # by dimension
-_DUAL_LEAD = 3.0  # with equal steps u rings under weak data, and the labels never settle
+_ITERATIONS = {2: 16, 3: 8}  # by dimension
+_DUAL_LEAD = 2.5  # with equal steps u rings under weak data, and the labels never settle
 
 
 class Data(NamedTuple):
@@ -54,7 +54,7 @@ class RegionModel(Model[Data, State]):
             `FuzzyRegions`, and 0.1 in volumes.
         learn: The weights to make parameters, such as `"smoothness"`, `"alpha"` or `"stencil"`.
         steps: The steps of `forward`. Each refits the phases and then iterates.
-        iterations: The primal-dual iterations in a step; by default 20, or 8 in a volume.
+        iterations: The primal-dual iterations in a step; by default 16, or 8 in a volume.
         boundary: `"neumann"`, or `"periodic"` to join opposite sides of the image.
         stencil: A convolution stencil `(d, *odd sizes)` to replace the gradient; see
             `ops.forward_stencil`.
@@ -64,7 +64,7 @@ class RegionModel(Model[Data, State]):
     smoothness = Weight()
     stencil: Tensor | None
     inner_tol: float  # of the published line search
-    tol, max_steps = 2e-3, 200
+    tol, max_steps = 4e-3, 200
     boundary_share: ClassVar[float] = 1.0
     default_alpha: ClassVar[float] = 0.5
 
@@ -264,7 +264,7 @@ class RegionModel(Model[Data, State]):
 
     def tolerance(self, ndim: int) -> float:
         # A far larger share of a volume lies on a boundary, so the same motion changes more labels.
-        return self.tol * (5 if ndim == 3 and not self.published else 1)
+        return self.tol * (2.5 if ndim == 3 and not self.published else 1)
 
     def paper_rule(self) -> Rule:
         return Rule(lambda data, state, energy: joined(state).flatten(2).clone(), relative_error)
