@@ -147,7 +147,7 @@ def groups() -> Iterator[tuple[str, Callable[[Any, Scene], float], list[Entry]]]
             for solver in ("aos", "pyramid", "multilevel", "band")
         ),
         peer("geodesic active contour", _geodesic, 100, 1000, 3000),
-        peer("`random_walker`", _walker, 30, 130, 500),
+        peer("`random_walker`", _walker, 30, 130, 500, 1500, 5000),
     ]  # fmt: skip
     smoothers = "ROF SaT SLaT L0Smoother PottsSmoother MumfordShahSmoother RicianSmoother"
     yield "Smoothing: PSNR", fidelity, [

@@ -1,18 +1,19 @@
 """`tsv.segment(image, phases)` with nothing set, against tuned methods and peers."""
 
 import argparse
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
+from skimage import data
 from skimage.filters import threshold_multiotsu
 from skimage.restoration import denoise_tv_chambolle
 from skimage.segmentation import chan_vese
 
 import torchseg_var as tsv
 
-from . import aitv_data, held_out
-from .common import Array, brain, parse, parser, table, weizmann
+from . import aitv_data, varied_scenes
+from .common import Array, brain, parse, parser, read, table, weizmann
 
 
 def otsu(image: Array, phases: int, weight: float = 0.0, mask: Any = ...) -> Array:
@@ -63,16 +64,46 @@ def brain_rows(args: argparse.Namespace) -> Iterator[list[Any]]:
             yield [part, str(std), *(f"{grey:.3f} / {white:.3f}" for grey, white in scores)]
 
 
-def other_rows(seeds: range) -> Iterator[list[Any]]:
-    for versions in zip(*(held_out.scenes(seed) for seed in seeds), strict=True):
-        scores = []
-        for _, image, truth in versions:
-            phases, unit = int(truth.max()) + 1, image / image.std()
-            peers = [otsu(unit, phases, weight) for weight in (0.01, 0.25, 0.5, 1, 2, 4)]
-            results = [tsv.segment(image, phases).labels, *peers]
-            scores.append([tsv.metrics.dice(labels, truth) for labels in results])
-        ours, *peers = np.mean(scores, 0)
-        yield [versions[0][0], ours, peers[3], max(peers)]
+def against_denoising(pairs: Iterable[tuple[Array, Array]]) -> tuple[float, float, float]:
+    """Mean Dice of `segment`, and of TV and Otsu at weight 1 and at its best, in deviations."""
+    scores = []
+    for image, truth in pairs:
+        phases = int(truth.max()) + 1
+        grey = image.mean(-1) if image.ndim > truth.ndim else image
+        peers = [otsu(grey / grey.std(), phases, weight) for weight in (0.01, 0.25, 0.5, 1, 2, 4)]
+        results = [tsv.segment(image, phases).labels, *peers]
+        scores.append([tsv.metrics.dice(labels, truth) for labels in results])
+    ours, *theirs = np.mean(scores, 0)
+    return ours, theirs[3], max(theirs)
+
+
+def varied_rows(seeds: range) -> Iterator[list[Any]]:
+    for versions in zip(*(varied_scenes.scenes(seed) for seed in seeds), strict=True):
+        yield [versions[0][0], *against_denoising(version[1:] for version in versions)]
+
+
+def unseen_rows(args: argparse.Namespace) -> Iterator[list[Any]]:
+    """Images that played no part in choosing the rule."""
+    folder, horse = args.data / "wbc", ~data.horse()
+    phantom = np.digitize(data.shepp_logan_phantom(), (0.1, 0.25, 0.7))
+    cells = [
+        (read(path, "RGB") / 255, 2 - read(folder / "masks" / f"{path.stem}.png").astype(int))
+        for path in sorted((folder / "images").iterdir())
+    ]
+    groups = {
+        "300 blood cells, three phases": cells,
+        "the same, Gaussian noise 0.2": [
+            (tsv.noise.gaussian(image, 0.2, seed=i), truth)
+            for i, (image, truth) in enumerate(cells)
+        ],
+        "horse, Gaussian noise 1": [(tsv.noise.gaussian(horse, 1.0, seed=0), horse)],
+        "horse, 60% salt and pepper": [(tsv.noise.salt_and_pepper(horse, 0.6, seed=0), horse)],
+        "Shepp-Logan phantom, Rician noise": [
+            (tsv.noise.rician(phantom / 3, 0.12, seed=0), phantom)
+        ],
+    }
+    for name, pairs in groups.items():
+        yield [name, *against_denoising(pairs)]
 
 
 def main() -> None:
@@ -86,7 +117,8 @@ def main() -> None:
     header = ["", "Rician σ", "segment", "multi-Otsu", "TV, then multi-Otsu"]
     table("MNI152: Dice of grey / white matter", header, brain_rows(args))
     header = ["", "segment", "TV + Otsu, one weight", "TV + Otsu, best weight"]
-    table("Other scenes: Dice over 3 seeds", header, other_rows(range(3)))
+    table("Varied scenes: Dice over 3 seeds", header, varied_rows(range(3)))
+    table("Unseen images: Dice", header, unseen_rows(args))
     table("Weizmann: mean Dice", ["", "Dice"], photo_rows(args))
 
 

@@ -20,6 +20,12 @@ from torchseg_var.core import Tunable
 INTERFACE = Path(__file__).parent / "fixtures/interface.json"
 STATE_DICTS = INTERFACE.with_name("state_dicts.pt")
 MODULES = ("io", "losses", "metrics", "noise", "ops", "scenes", "train")
+OTHERS = ("core.Problem", "core.Weight", "interactive.SelectionWindow", "plots.side_by_side")
+
+
+def top_level():
+    values = {name: getattr(tsv, name) for name in tsv.__all__}
+    return {name: value for name, value in values.items() if not inspect.ismodule(value)}
 
 
 def ours(value):
@@ -45,7 +51,7 @@ def constructor(cls):
             own = arguments(base.__init__)
             taken = {item.split("=")[0] for item in listed}
             if listed:
-                own = ["*", *(item for item in own if item != "*")]
+                own = own[own.index("*") :] if "*" in own else []
             listed += [item for item in own if item.split("=")[0] not in taken]
             if not inspect.getfullargspec(base.__init__).varkw:
                 break
@@ -54,7 +60,7 @@ def constructor(cls):
 
 def interface():
     found = {}
-    names = [name for name in tsv.__all__ if name not in MODULES]
+    names = [*top_level(), *OTHERS]
     for module in MODULES:
         members = vars(getattr(tsv, module))
         own = [n for n, v in members.items() if getattr(v, "__module__", "").endswith(module)]
@@ -62,7 +68,10 @@ def interface():
     for name in names:
         value = reduce(getattr, name.split("."), tsv)
         if inspect.isclass(value):
-            found[name] = constructor(value)
+            fields = getattr(value, "_fields", ())
+            found[name] = (
+                ["*", *(f"{field}=" for field in fields)] if fields else constructor(value)
+            )
             for method in ("forward", "solve", "paper", "reconstruct", "plot", "named_weights"):
                 if ours(getattr(value, method, None)):
                     found[f"{name}.{method}"] = arguments(getattr(value, method))
@@ -76,11 +85,10 @@ def interface():
 
 def learnable():
     """Each module with every weight learned that can be."""
-    values = {name: getattr(tsv, name) for name in tsv.__all__ if name not in MODULES}
     bases = (tsv.Model, tsv.Smoother, tsv.Fit, tsv.Regularizer, tsv.SolverLayer)
     makers = {
         name: cls
-        for name, cls in values.items()
+        for name, cls in top_level().items()
         if inspect.isclass(cls) and issubclass(cls, Tunable) and cls not in bases
     }
     makers |= {f"{name}.paper": cls.paper for name, cls in makers.items() if hasattr(cls, "paper")}

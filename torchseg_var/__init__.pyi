@@ -1,10 +1,13 @@
 """The public names. `__init__.py` reads this file, and loads each name on first use."""
 
+from . import core as core
+from . import interactive as interactive
 from . import io as io
 from . import losses as losses
 from . import metrics as metrics
 from . import noise as noise
 from . import ops as ops
+from . import plots as plots
 from . import scenes as scenes
 from . import train as train
 from .api import segment as segment

@@ -6,13 +6,13 @@ import skimage
 import torch
 
 import torchseg_var as tsv
-from experiments import held_out
+from experiments import varied_scenes
 from experiments.no_tuning import otsu
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("image", "truth"), [pytest.param(*rest, id=name) for name, *rest in held_out.scenes(7)]
+    ("image", "truth"), [pytest.param(*rest, id=name) for name, *rest in varied_scenes.scenes(7)]
 )
 def test_it_keeps_up_with_denoising_tuned_on_the_truth(image, truth):
     phases = int(truth.max()) + 1
