@@ -60,6 +60,7 @@ def test_many_phases_reach_the_convex_optimum(isotropic):
     assert result.energy.item() == pytest.approx(optimum, rel=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore::torchseg_var.EmptyPhaseWarning")
 @pytest.mark.parametrize("alpha", [0.0, 0.5, 1.0])
 @pytest.mark.parametrize("kind", [tsv.ChanVese, tsv.FuzzyRegions])
 @pytest.mark.parametrize("phases", [2, 4])

@@ -79,6 +79,12 @@ def test_runs_with_no_configuration():
     assert run.model(torch.rand(2, 1, 8, 8)).shape == (2, 4, 8, 8)
 
 
+def test_a_configuration_in_utf_16_is_named():
+    Path("wide.yaml").write_text("seed_everything: 1", "utf-16")
+    with pytest.raises(SystemExit, match="UTF-8"):
+        command("fit", "--config", "wide.yaml")
+
+
 @pytest.mark.parametrize("name", ["folders", "scribbles"])
 def test_example_configurations_train_on_folders(name):
     for folder in ("images", "masks"):

@@ -12,6 +12,12 @@ class _Command(LightningCLI):
         for name in ("classes", "channels"):
             parser.link_arguments(f"data.{name}", f"model.{name}", apply_on="instantiate")
 
+    def parse_arguments(self, parser: LightningArgumentParser, args: ArgsType) -> None:
+        try:
+            super().parse_arguments(parser, args)
+        except UnicodeDecodeError as error:  # PowerShell's `>` writes UTF-16
+            raise SystemExit(f"error: save the --config file as UTF-8 ({error}).") from None
+
 
 def main(args: ArgsType = None) -> LightningCLI:
     """Run `fit`, `validate` or `test` with these arguments, by default those of the process."""
