@@ -70,7 +70,11 @@ def cluster(points: Tensor, phases: int, noise: Tensor | None = None) -> Tensor:
         free = (channels + 8 * channels**0.5) * noise[:, None, None] ** 2
         score = 0.005 * score + (errors - free).relu().sum(2)
     best = score.argmin(1) + 3 * torch.arange(batch, device=points.device)
-    centres = centres.index_select(0, best)
+    return dark_to_bright(centres.index_select(0, best))
+
+
+def dark_to_bright(centres: Tensor) -> Tensor:
+    """Centres `(B, K, C)` in order of brightness."""
     order = ops.brightness(centres).argsort(dim=1, stable=True)
     return centres.gather(1, order[..., None].expand_as(centres))
 

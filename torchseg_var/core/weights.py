@@ -12,6 +12,11 @@ from .checks import check_number
 _LOG_LIMIT = 20.0  # keeps a learned weight finite and off its bounds, whatever the optimiser does
 
 
+def listed(names: str | Iterable[str]) -> list[str]:
+    """The names in a `learn=` argument, which may be a single one."""
+    return [names] if isinstance(names, str) else list(names)
+
+
 class Weight:
     """Declares a weight of a `Tunable` module, and its valid range.
 
@@ -69,7 +74,7 @@ class Tunable(nn.Module):
 
         A term's weight goes by its path (`"regularizer.alpha"`) or, if unique, its name alone.
         """
-        for name in [names] if isinstance(names, str) else names:
+        for name in listed(names):
             known = {path: (module, weight) for path, module, weight in self._declared()}
             paths = [name] if name in known else [p for p in known if p.endswith(f".{name}")]
             if len(paths) != 1:

@@ -6,7 +6,7 @@ from torch import Tensor
 from .. import kernels, ops
 from ..core import Problem
 from ..core.scaling import Normalized
-from ..core.start import cluster, initial_labels
+from ..core.start import cluster, dark_to_bright, initial_labels
 from ..kernels.labels import label_sums
 from ..ops.fuzzy import squared_distances
 
@@ -62,8 +62,7 @@ def _best_centres(points: Tensor, phases: int) -> Tensor:
     ]
     errors = [squared_distances(points, centres).amin(1).sum(1) for centres in runs]
     centres = torch.where((errors[1] < 0.999 * errors[0])[:, None, None], runs[1], runs[0])
-    order = ops.brightness(centres).argsort(dim=1, stable=True)
-    return centres.gather(1, order[..., None].expand_as(centres))
+    return dark_to_bright(centres)
 
 
 def _greedy_seeds(points: Tensor, phases: int) -> Tensor:

@@ -11,6 +11,7 @@ from .. import ops
 from ..core import Model, Problem, Restoration, Smoother, Weight, check_choice
 from ..core.driver import Rule
 from ..core.scaling import MARGIN, normalize
+from ..core.weights import listed
 from ..kernels.labels import likeliest
 from ..ops.fuzzy import squared_distances
 from ..ops.labels import expected_cost
@@ -114,7 +115,7 @@ class TwoStage(Model[Data, Any]):
         return TwoStage(phases, first, backend=self.backend)
 
     def learn(self, names: str | Iterable[str]) -> None:
-        names = [names] if isinstance(names, str) else list(names)
+        names = listed(names)
         if names and not getattr(self.smoother, "learnable", True):
             raise ValueError(
                 f"No gradient reaches {', '.join(names)} through this smoother, so it cannot be "

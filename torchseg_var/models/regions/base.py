@@ -16,6 +16,7 @@ from ...core import Model, Problem, Restoration, Weight, check_choice, check_cou
 from ...core.driver import Rule
 from ...core.scaling import normalize
 from ...core.start import initial_labels
+from ...core.weights import listed
 from ...kernels.labels import expected_cost, likeliest
 from ...ops.labels import both_phases
 from ...terms import AITV, Adaptive, Fit, Regularizer, SquaredError
@@ -97,7 +98,7 @@ class RegionModel(Model[Data, State]):
         self.iterations = None if iterations is None else check_count("iterations", iterations)
         self.boundary = check_choice("boundary", boundary, get_args(ops.Boundary))
         self.published = False
-        names = [learn] if isinstance(learn, str) else list(learn)
+        names = listed(learn)
         if "stencil" in names:
             self.stencil = nn.Parameter(_check_stencil(stencil))
         else:

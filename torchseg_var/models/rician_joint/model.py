@@ -15,6 +15,7 @@ from ... import ops
 from ...core import Backward, Model, Problem, Restoration, Weight, unroll
 from ...core.checks import check_choice, check_count, check_number
 from ...core.driver import Rule
+from ...core.weights import listed
 from ...kernels.labels import expected_cost
 from ...kernels.simplex import simplex_split
 from ...kernels.splitting import split_step
@@ -109,7 +110,7 @@ class RicianJoint(Model[Data, State]):
         **options: Any,
     ) -> None:
         super().__init__(phases, steps=steps, **options)
-        names = [learn] if isinstance(learn, str) else list(learn)
+        names = listed(learn)
         self.restorer = Restorer(
             blur, noise_std, fidelity=fidelity, denoising=denoising, concavity=concavity,
             iterations=iterations, boundary=boundary, learn=names,

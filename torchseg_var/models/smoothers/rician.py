@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ... import ops
 from ...core import Problem, Smoother
+from ...core.weights import listed
 from ..rician_joint.restore import PENALTY, Estimate, Restorer, Setup
 
 
@@ -41,7 +42,7 @@ class RicianSmoother(Smoother[Setup, Estimate]):
         **options: Any,
     ) -> None:
         super().__init__(smoothness=smoothness, steps=steps, **options)
-        names = [learn] if isinstance(learn, str) else list(learn)
+        names = listed(learn)
         self.restorer = Restorer(
             blur, noise_std, fidelity=fidelity, denoising=denoising, concavity=concavity,
             iterations=iterations, boundary=boundary, learn=names,

@@ -118,7 +118,6 @@ def to_lab(rgb: Tensor) -> Tensor:
 
 
 def _bounds(image: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
-    if mask is not None:
-        image = torch.where(mask, image, ops.masked_mean(image, mask))
+    image = ops.fill_outside(image, mask)
     axes = tuple(range(2, image.ndim))
     return image.amin(axes, keepdim=True), image.amax(axes, keepdim=True)
