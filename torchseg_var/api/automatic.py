@@ -17,7 +17,6 @@ from torchseg_var.api.methods import build_model
 from torchseg_var.api.outlines import SCALES, Alignment
 from torchseg_var.api.strokes import teaches_features
 from torchseg_var.core import Model, PoorFitWarning, Segmentation
-from torchseg_var.core.scaling import fills_phases, normalize
 from torchseg_var.core.start import cluster, unexplained
 from torchseg_var.kernels.labels import label_sums
 from torchseg_var.terms.bias_field.fit import BiasField, field_from_pairs
@@ -61,7 +60,7 @@ def solve_automatically(job: Job, model: Model[Any, Any]) -> Attempt:
 def _has_all_phases(scene: Job, model: Model[Any, Any]) -> bool:
     """Of more than two phases, the user may have meant one for the filler."""
     phases = model.phases or 2
-    return phases == 2 or bool(fills_phases(normalize(scene.edges.image, scene.edges.mask), phases))
+    return phases == 2 or scene.edges.fills(phases)
 
 
 def _with_filler(attempt: Attempt, filler: Filler, job: Job, objects: bool) -> Attempt:
@@ -90,7 +89,7 @@ def _solve_scene(job: Job, model: Model[Any, Any]) -> Attempt:
         return first.judged(objects=finds_objects(model))
     weak, flat, faint = first.alignment[:3]
     shaded = flat > _SHADED_FLAT and faint > _SHADED_FAINT
-    textured = weak > _TEXTURED_WEAK and first.is_poor()
+    textured = model.phases == 2 and weak > _TEXTURED_WEAK and first.is_poor()
     second = None
     if model.phases == 2 and first.alignment.is_like_noise:
         even = job.attempt(build_model("auto", fit=Objects(_polarity(_skew(job))))).judged(

@@ -5,6 +5,7 @@ anything in the scene. A blank or saturated background has no noise either, so t
 tell them apart.
 """
 
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -13,9 +14,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchseg_var import ops
+from torchseg_var import kernels, ops
 
 Pixels = NDArray[np.bool_]
+Colour = NDArray[np.floating]  # a value per channel
 
 _LEAST_FRAME = 0.005  # of the image; the intensity range ignores a smaller share anyway
 _SOLID = 0.98  # how much of its box or its convex hull a shape must fill to count as drawn
@@ -36,27 +38,21 @@ def find_filler(image: Tensor, mask: Tensor | None, *, bars: bool = True) -> Fil
     """The frames and bars of an image `(1, C, *S)`, if the rest of it is not as flat as they."""
     if min(image.shape[-2:]) < _BAR[1]:
         return None
-    pixels, found = image[0], {}
-    positions = ops.sample_positions(image, mask, 256)
-    sample = ops.take(image, positions)[0]
-    beside = ops.neighbours(positions, image.shape[2:], image.ndim - 3)
-    flat = (sample == ops.take(image, beside)[0]).all(0)
+    pixels, found = image[0].numpy(force=True), {}
+    inside = None if mask is None else mask[0, 0].numpy(force=True)
 
-    def where(colour: Tensor) -> Pixels | None:
-        """The pixels of this colour, unless the others are flat or two-valued like a drawing."""
-        others = (sample != colour[:, None]).any(0)
-        if flat[others].float().mean() > 0.8 or len(sample[0, others].unique()) < 4:
-            return None
-        same = (pixels == ops.unsqueeze_like(colour, pixels)).all(0)
-        return (same if mask is None else same & mask[0, 0]).cpu().numpy()
+    def where(colour: Colour) -> Pixels:
+        same = functools.reduce(np.logical_and, map(np.equal, pixels, colour))
+        return same if inside is None else same & inside
 
     for colour in _flat_corners(pixels):
-        if (same := where(colour)) is not None and (frame := _frame(same)) is not None:
+        if not _is_drawing(image, mask, colour) and (frame := _frame(where(colour))) is not None:
             found["a constant border"] = frame
     if bars and pixels.ndim == 3:
-        for value in torch.aminmax(pixels):
-            same = where(value.expand(len(pixels)))
-            if same is not None and (drawn := _bars(same)) is not None:
+        for value in (pixels.min(), pixels.max()):
+            colour = value.repeat(len(pixels))
+            drawn = _bars(where(colour))
+            if drawn is not None and not _is_drawing(image, mask, colour):
                 found["a scale bar"] = drawn | found.get("a scale bar", False)
     if not found:
         return None
@@ -67,18 +63,25 @@ def find_filler(image: Tensor, mask: Tensor | None, *, bars: bool = True) -> Fil
     return Filler(filler[None].to(image.device), " and ".join(found))
 
 
-def _flat_corners(pixels: Tensor) -> list[Tensor]:
+def _is_drawing(image: Tensor, mask: Tensor | None, colour: Colour) -> bool:
+    """Whether the pixels of other colours are flat too, or have only a few values."""
+    positions = kernels.sample_positions(image, mask, 256)
+    beside = ops.neighbours(positions, image.shape[2:], image.ndim - 3)
+    sample, nearby = (ops.take(image, at)[0].numpy(force=True) for at in (positions, beside))
+    others = (sample != colour[:, None]).any(0)
+    return len(np.unique(sample[0, others])) < 4 or (sample == nearby).all(0)[others].mean() > 0.8
+
+
+def _flat_corners(pixels: NDArray[np.floating]) -> list[Colour]:
     """The distinct colours of those corners from which a constant run leads along an edge."""
     colours = {}
     planes = [pixels] if pixels.ndim == 3 else [pixels[:, 0], pixels[:, -1]]
     ends = (slice(_RUN), slice(None, -_RUN - 1, -1))
-    for plane in planes:
-        values = plane.cpu().numpy()
-        for rows, columns in itertools.product(ends, ends):
-            block = values[:, rows, columns]
-            same = (block == block[:, :1, :1]).all(0)
-            if same[0, 1] and same[1, 0] and (same[0].all() or same[:, 0].all()):
-                colours[block[:, 0, 0].tobytes()] = plane.new_tensor(block[:, 0, 0].tolist())
+    for plane, rows, columns in itertools.product(planes, ends, ends):
+        block = plane[:, rows, columns]
+        same = (block == block[:, :1, :1]).all(0)
+        if same[0, 1] and same[1, 0] and (same[0].all() or same[:, 0].all()):
+            colours[block[:, 0, 0].tobytes()] = block[:, 0, 0]
     return list(colours.values())
 
 

@@ -1,7 +1,10 @@
 """Models by name."""
 
+import functools
 from importlib import import_module
 from typing import Any
+
+import torch
 
 from torchseg_var.core import Model, check_choice
 
@@ -27,3 +30,10 @@ def build_model(method: str, phases: int = 2, **options: Any) -> Model[Any, Any]
     if check_choice("method", method, ("auto", *METHODS)) == "auto":
         method = "chan_vese" if phases == 2 else "fuzzy_regions"
     return getattr(import_module("torchseg_var"), METHODS[method])(phases=phases, **options)
+
+
+@functools.lru_cache(16)
+def default_model(phases: int) -> Model[Any, Any]:
+    """The model of `"auto"`. All callers share it, so none may change it or hand it out."""
+    with torch.device("cpu"), torch.inference_mode(False):
+        return build_model("auto", phases)

@@ -9,13 +9,15 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchseg_var import kernels, ops
-from torchseg_var.core.scaling import fills_phases, normalize
+from torchseg_var.core.scaling import Normalized, fills_phases, normalize
 from torchseg_var.core.start import smooth_inside
-from torchseg_var.kernels.statistics import quantiles
+from torchseg_var.kernels.runtime import Array
+from torchseg_var.kernels.statistics import mean, phase_means, quantiles, variance
 from torchseg_var.ops.statistics import gradient_at
 from torchseg_var.terms.fixed import View
 from torchseg_var.terms.objects.background import fill_rim
@@ -93,7 +95,7 @@ class Edges:
 
     def __init__(self, image: Tensor, mask: Tensor | None, spacing: Sequence[float] | None) -> None:
         self.image, self.mask, self.spacing = image, mask, spacing
-        self.positions = ops.sample_positions(image, mask)
+        self.positions = kernels.sample_positions(image, mask)
         self._blurred: dict[float, Tensor] = {}
 
     def blurred(self, scale: float) -> Tensor:
@@ -127,21 +129,25 @@ class Edges:
         There is then no need to look at their outline. White noise is what a pixel's residual
         does not share with those of its neighbours.
         """
-        labels = labels.long()
-        values, own = ops.take(self.image, self.positions), labels.flatten()[self.positions]
-        members = ops.one_hot(own, phases, values.dtype)
-        means = ops.region_means(values, members)
-        residuals = values - means.mT @ members
-        whole = ops.variance(values).item()
-        explained = whole - ops.variance(residuals).item()
+        labels = labels[:, None]
+        values, own = (_on_host(ops.take(x, self.positions)) for x in (self.image, labels))
+        means = phase_means(values, own[0], phases)[0]
+        residuals = values - means.take(own[0, 0], 1)
+        whole = variance(values).item()
+        explained = whole - variance(residuals).item()
         if not _EVIDENT * whole < explained < _EXACT * whole:
             return explained >= _EXACT * whole
-        nearby = kernels.ring(labels[:, None], self.positions)[0, 0]
-        if _share((nearby != own).flatten()) > _RAGGED:  # The labels follow the noise itself.
-            return False
-        around = kernels.ring(self.image, self.positions) - means[0].T[:, nearby]
-        shared = (residuals * (around * (nearby >= 0)).mean(2)).mean()
-        return shared.item() < _WHITE * explained
+        nearby = _on_host(kernels.ring(labels, self.positions))[0, 0]
+        if np.count_nonzero(nearby != own[0]) > _RAGGED * nearby.size:
+            return False  # The labels follow the noise itself.
+        around = _on_host(kernels.ring(self.image, self.positions)) - means.take(nearby, 1)
+        if self.mask is not None:
+            around *= nearby >= 0
+        return mean(residuals[:, :, None] * around).item() < _WHITE * explained
+
+    def fills(self, phases: int) -> bool:
+        """Whether the intensities fall into so many phases."""
+        return bool(fills_phases(self._scaled, phases))
 
     def is_poor(self, outline: Outline, finest: Alignment, limits: Limits, phases: int) -> bool:
         """Whether the outline, whose alignment at the `finest` scale is known, misses the edges.
@@ -150,9 +156,7 @@ class Edges:
         of the image. They are poor only if the intensities show no such phases either.
         """
         if phases > 2:
-            return finest.is_like_noise and not fills_phases(
-                normalize(self.image, self.mask), phases
-            )
+            return finest.is_like_noise and not self.fills(phases)
         return (
             finest.weak > limits.weak
             and (finest.faint > limits.faint or finest.is_like_noise)
@@ -174,13 +178,21 @@ class Edges:
         )
 
     @cached_property
+    def _scaled(self) -> Normalized:
+        return normalize(self.image, self.mask, self.positions)
+
+    @cached_property
     def _without_rim(self) -> Tensor:
         return fill_rim(View.of(self.image, self.mask, self.spacing))
 
     @cached_property
     def _pixels(self) -> int:
-        return self.image.shape[2:].numel() if self.mask is None else int(self.mask.sum())
+        return self.image.shape[2:].numel() if self.mask is None else int(self.mask.count_nonzero())
 
 
 def _share(chosen: Tensor) -> float:
     return int(chosen.count_nonzero()) / len(chosen)
+
+
+def _on_host(sample: Tensor) -> Array:
+    return sample.numpy(force=True)

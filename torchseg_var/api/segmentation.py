@@ -11,7 +11,7 @@ from torchseg_var.api.attempts import Job, learned_channels, solve_judged
 from torchseg_var.api.automatic import solve_automatically
 from torchseg_var.api.footprint import memory_check
 from torchseg_var.api.inputs import ChannelAxis, load
-from torchseg_var.api.methods import build_model
+from torchseg_var.api.methods import build_model, default_model
 from torchseg_var.api.progress import progress_bar
 from torchseg_var.core import Model, Segmentation, check_choice, check_count, check_number
 from torchseg_var.core.driver import warn
@@ -68,7 +68,11 @@ def segment(
         >>> tsv.metrics.dice(result.labels, truth) > 0.98
         True
     """
-    model = resolve_model(method, check_count("phases", phases, 2), objects, object_size)
+    phases = check_count("phases", phases, 2)
+    if method == "auto" and objects is object_size is None:
+        model = default_model(phases)
+    else:
+        model = resolve_model(method, phases, objects, object_size)
     may_teach = method == "auto" and objects is None and markers is not None
     costliest = build_model("auto", phases, fit=Features()) if may_teach else model
     loaded = load(

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from torchseg_var import ops
+from torchseg_var import kernels, ops
 from torchseg_var.core.checks import check_choice, check_count
 from torchseg_var.core.crop import Crop
 from torchseg_var.core.driver import ENERGY_RULE, Callback, Rule, converge, warn
@@ -319,7 +319,7 @@ def _ascending(means: Tensor) -> Tensor:
 
 def _phase_order(image: Tensor, labels: Tensor, means: Tensor, mask: Tensor | None) -> Tensor:
     """The phases `(B, K)` from dark to bright. Hot pixels, which can sway a mean, cause no swap."""
-    clipped = rescale(image, *ops.robust_range(image, ops.sample_positions(image, mask)))
+    clipped = rescale(image, *kernels.robust_range(image, kernels.sample_positions(image, mask)))
     levels = ops.brightness(_phase_means(clipped, labels, means.shape[1])[0])
     return torch.where(_ascending(means), 0, levels).argsort(dim=1, stable=True)
 

@@ -3,11 +3,13 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchseg_var import kernels, ops
-from torchseg_var.kernels.runtime import may_branch
+from torchseg_var.kernels.runtime import can_fuse, may_branch, planes
+from torchseg_var.kernels.statistics import variance_and_noise
 
 # How far a normalised image may leave [0, 1]. More keeps the contrast of rare bright or dark
 # objects, and gives hot pixels more sway.
@@ -15,6 +17,7 @@ MARGIN = 0.25
 # How many ranges beyond the range outliers must lie to be objects: with two phases, and with more.
 # Lower finds rare objects of less contrast, and gives a phase to highlights.
 _APART = (1.0, 3.0)
+_ALONE = 8.0  # deviations of the noise by which an object must stand out from a blank image
 # The gain in nats per pixel below which the last phase goes to outliers: of two phases, and of
 # more. Higher finds rare objects beside more structure, and takes the phase from fainter regions.
 _WORTH_A_PHASE = (0.03, 0.12)
@@ -31,6 +34,12 @@ class Normalized(NamedTuple):
     span: Tensor  # (B, 1, 1, …)
     noise: Tensor  # (B,): the deviation of the white noise in `image`
     positions: Tensor  # (B, n): an even sample of the pixels in the mask
+    variance: Tensor  # (B,): of `image` at those
+
+    @property
+    def is_blank(self) -> Tensor:
+        """Whether the sample `(B,)` holds little but white noise."""
+        return self.variance < 1.5 * self.noise.square() + 1e-4
 
 
 def normalize(
@@ -44,8 +53,10 @@ def normalize(
     Rare objects are among the outliers that the range leaves out. It is widened for them if the
     rest of the image is blank, or cannot fill all of the `phases` by itself.
     """
-    positions = ops.sample_positions(image, mask) if positions is None else positions
-    scaled = _normalized(image, mask, positions, *ops.robust_range(image, positions))
+    positions = kernels.sample_positions(image, mask) if positions is None else positions
+    scaled = _normalized(image, mask, positions, *kernels.robust_range(image, positions))
+    if can_fuse(image) and _has_no_rare_objects(image, scaled, _APART[(phases or 2) > 2]):
+        return scaled
     low, span = scaled.low.flatten(2), scaled.span.flatten(2)
     values = ops.take(scaled.image, positions)
 
@@ -57,7 +68,7 @@ def normalize(
     backed = (ops.take(image, spots).clamp(around[:, :, 1], around[:, :, -2]) - low) / span
 
     distance = (backed - values.mean(2, keepdim=True)).abs().amax((1, 2))
-    alone = is_blank(scaled) & (distance > 8 * scaled.noise + 1e-2)
+    alone = scaled.is_blank & (distance > _ALONE * scaled.noise + 1e-2)
     beyond, farthest = (backed - backed.clamp(0, 1)).abs().amax(1).max(1, keepdim=True)
     apart = (beyond[:, 0] > _APART[(phases or 2) > 2]) & ~alone & (phases is not None)
     if may_branch(alone) and not (alone | apart).any():
@@ -72,6 +83,14 @@ def normalize(
     votes = spots.gather(1, farthest).expand(-1, positions.shape[1] // _VOTES + 1)
     positions = including(including(positions, tips, alone), votes, apart)
     return _normalized(image, mask, positions, *(ops.unsqueeze_like(x, image) for x in (low, span)))
+
+
+def _has_no_rare_objects(image: Tensor, scaled: Normalized, apart: float) -> bool:
+    """Whether even the image's extremes are too near its range to widen it: a quick first look."""
+    pixels, low, span = planes(image), planes(scaled.low, 1), planes(scaled.span, 1)
+    beyond = float((np.maximum(low - pixels.min(2), pixels.max(2) - low - span) / span).max())
+    drowned = 1 + MARGIN + beyond < _ALONE * min(scaled.noise.tolist())
+    return beyond < apart and (drowned or not scaled.is_blank.any())
 
 
 def fills_phases(scaled: Normalized, phases: int) -> Tensor:
@@ -99,11 +118,6 @@ def fills_phases(scaled: Normalized, phases: int) -> Tensor:
     return gain > _WORTH_A_PHASE[phases > 2]
 
 
-def is_blank(scaled: Normalized) -> Tensor:
-    """Whether the sample `(B,)` holds little but white noise."""
-    return ops.variance(ops.take(scaled.image, scaled.positions)) < 1.5 * scaled.noise**2 + 1e-4
-
-
 def including(positions: Tensor, spots: Tensor, wanted: Tensor) -> Tensor:
     """The sample, with `spots` in place of its first pixels wherever they are `wanted` `(B,)`."""
     count = min(spots.shape[1], positions.shape[1] // 2)
@@ -115,7 +129,8 @@ def _normalized(
     image: Tensor, mask: Tensor | None, positions: Tensor, low: Tensor, span: Tensor
 ) -> Normalized:
     image = rescale(image, low, span)
-    return Normalized(image, low, span, ops.noise_level(image, positions, mask), positions)
+    variance, noise = variance_and_noise(image, positions, mask)
+    return Normalized(image, low, span, noise, positions, variance)
 
 
 def rescale(image: Tensor, low: Tensor, span: Tensor) -> Tensor:

@@ -1,7 +1,8 @@
 """A first segmentation to start from: k-means on the image, blurred as its noise requires."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import torch
@@ -9,7 +10,8 @@ from torch import Tensor
 
 from torchseg_var import kernels, ops
 from torchseg_var.core.problem import Problem
-from torchseg_var.core.scaling import Normalized, including, is_blank
+from torchseg_var.core.scaling import Normalized, including
+from torchseg_var.kernels.clustering import nearest_errors, seedings
 from torchseg_var.kernels.runtime import can_fuse
 
 # The blur aims at noise this many times below the spread of the signal per phase. More gives a
@@ -51,24 +53,24 @@ def initial_labels(problem: Problem, scaled: Normalized, *, any_grain: bool = Fa
     """
     with torch.no_grad():
         scaled = scaled._replace(image=scaled.image.detach(), noise=scaled.noise.detach())
-        blurs = blurs_to_try(problem, scaled)[: None if any_grain else 1]
+        blurs = islice(blurs_to_try(problem, scaled), None if any_grain else 1)
         found = best_clustering(
             problem, scaled, blurs, lambda taps: smooth_inside(scaled.image, taps, problem.mask)
         )
         return kernels.nearest(found.blurred, found.centres)
 
 
-def blurs_to_try(problem: Problem, scaled: Normalized) -> list[Taps]:
+def blurs_to_try(problem: Problem, scaled: Normalized) -> Iterator[Taps]:
     """The Gaussian that the image's white noise calls for, and wider ones for coarser noise."""
-    signal = (ops.variance(ops.take(scaled.image, scaled.positions)) - scaled.noise**2).relu()
+    signal = (scaled.variance - scaled.noise.square()).relu()
     gain = _CLARITY * problem.phases * scaled.noise / (signal + 1e-12).sqrt()
     width = (gain ** (2 / problem.ndim) / (4 * math.pi) ** 0.5).clamp(max=_WIDEST_BLUR)
-    sizes = [(width, _RADIUS), (_WIDEST_BLUR, _RADIUS), (2 * _WIDEST_BLUR, 2 * _RADIUS)]
-    return [ops.gaussian_taps(scaled.image, w, problem.spacing, radius) for w, radius in sizes]
+    for sigma, radius in (width, _RADIUS), (_WIDEST_BLUR, _RADIUS), (2 * _WIDEST_BLUR, 2 * _RADIUS):
+        yield ops.gaussian_taps(scaled.image, sigma, problem.spacing, radius)
 
 
 def best_clustering(
-    problem: Problem, scaled: Normalized, blurs: list[Taps], blur: Callable[[Taps], Tensor]
+    problem: Problem, scaled: Normalized, blurs: Iterable[Taps], blur: Callable[[Taps], Tensor]
 ) -> Clustering:
     """Cluster under the first of the `blurs`, or under a later one that shows clearer phases.
 
@@ -76,17 +78,20 @@ def best_clustering(
     detail. Two things give it away: a wider blur leaves values that fall into phases more clearly,
     and what that blur removes is Gaussian, which the detail of objects is not.
     """
-    blurred = blur(blurs[0])
-    centres = first_centres(problem, scaled, blurred, blurs[0])
+    blurs = iter(blurs)
+    blurred = blur(taps := next(blurs))
+    centres = first_centres(problem, scaled, blurred, taps)
+    choice = torch.zeros_like(scaled.noise, dtype=torch.long)
+    noise_is_coarse = scaled.noise.square() < 0.5 * scaled.variance
+    if can_fuse(noise_is_coarse) and not noise_is_coarse.any():
+        return Clustering(blurred, centres, choice)
     sharp = ops.take(blurred, scaled.positions)
     misfit = unexplained(sharp, centres)
-    choice = torch.zeros_like(misfit, dtype=torch.long)
-    noise_is_coarse = scaled.noise**2 < 0.5 * ops.variance(ops.take(scaled.image, scaled.positions))
     unclear = noise_is_coarse & (misfit > _UNCLEAR * (2 / problem.phases) ** 1.5)
-    if len(blurs) == 1 or ((problem.solving or can_fuse(unclear)) and not unclear.any()):
-        return Clustering(blurred, centres, choice)
 
-    for index, taps in enumerate(blurs[1:], 1):
+    for index, taps in enumerate(blurs, 1):
+        if index == 1 and (problem.solving or can_fuse(unclear)) and not unclear.any():
+            break
         wider = blur(taps)
         values = ops.take(wider, scaled.positions)
         own_centres = first_centres(problem, scaled, wider, taps)
@@ -102,18 +107,19 @@ def best_clustering(
 
 def unexplained(points: Tensor, centres: Tensor) -> Tensor:
     """The share `(B,)` of the variance of points `(B, C, n)` that the nearest centres leave."""
-    distances = ((points[:, None] - centres[..., None]) ** 2).mean(2).amin(1)
-    return distances.mean(1) / (ops.variance(points) + 1e-12)
+    errors = nearest_errors(points, centres).mean(1) / points.shape[1]
+    return errors / (ops.variance(points) + 1e-12)
 
 
 def first_centres(problem: Problem, scaled: Normalized, blurred: Tensor, taps: Taps) -> Tensor:
     """The phases' values `(B, K, C)` in the image as `blurred` by `taps`."""
     noise = scaled.noise
     for row in taps:
-        noise = noise * row.norm(dim=1)
-    # Tiny faint objects stand out only after the blur.
-    spots = kernels.extremes(ops.fill_outside(blurred, problem.mask))
-    positions = including(scaled.positions, spots, is_blank(scaled))
+        noise = noise * torch.linalg.vector_norm(row, dim=1)
+    positions, blank = scaled.positions, scaled.is_blank
+    if not can_fuse(blank) or blank.any():  # Tiny faint objects stand out only after the blur.
+        spots = kernels.extremes(ops.fill_outside(blurred, problem.mask))
+        positions = including(positions, spots, blank)
     centres = cluster(ops.take(blurred, positions), problem.phases, noise)
     return centres if problem.markers is None else _follow_markers(centres, blurred, problem)
 
@@ -125,16 +131,14 @@ def cluster(points: Tensor, phases: int, noise: Tensor | None = None) -> Tensor:
     free, so halving a large noisy background gains nothing against finding a small object.
     """
     batch, channels, _ = points.shape
-    seeds = torch.stack(_seedings(points, phases), 1).flatten(0, 1)
-    copies = points.repeat_interleave(3, 0)
-    centres = kernels.lloyd(copies, seeds, _LLOYD_ITERATIONS)
-    chosen = kernels.nearest(copies, centres).long()[:, None].expand(-1, channels, -1)
-    errors = ((copies - centres.mT.gather(2, chosen)) ** 2).sum(1).unflatten(0, (batch, 3))
+    copies = points[:, None].expand(-1, 3, -1, -1).flatten(0, 1).contiguous()
+    centres = kernels.lloyd(copies, seedings(points, phases).flatten(0, 1), _LLOYD_ITERATIONS)
+    errors = nearest_errors(copies, centres).view(batch, 3, -1)
     score = errors.sum(2)
     if noise is not None:
         free = (channels + 8 * channels**0.5) * noise[:, None, None] ** 2
         score = 0.005 * score + (errors - free).relu().sum(2)
-    best = score.argmin(1) + 3 * torch.arange(batch, device=points.device)
+    best = score.argmin(1) + torch.arange(0, 3 * batch, 3, device=points.device)
     return dark_to_bright(centres.index_select(0, best))
 
 
@@ -142,22 +146,6 @@ def dark_to_bright(centres: Tensor) -> Tensor:
     """Centres `(B, K, C)` in order of brightness."""
     order = ops.brightness(centres).argsort(dim=1, stable=True)
     return centres.gather(1, order[..., None].expand_as(centres))
-
-
-def _seedings(points: Tensor, phases: int) -> list[Tensor]:
-    """Centres spread over the bulk of the points, over their range, and far from each other."""
-    mean = points.mean(2, keepdim=True)
-    along = (torch.arange(phases, device=points.device, dtype=points.dtype) + 0.5) / phases
-    low, high = points.amin(2, keepdim=True), points.amax(2, keepdim=True)
-    deviation = 1.25 * (points - mean).abs().mean(2, keepdim=True)  # Rare objects sway it little.
-    bulk = mean + deviation * (3 * along - 1.5)
-    distance = ((points - mean) ** 2).sum(1, keepdim=True)
-    farthest: list[Tensor] = []
-    for _ in range(phases):
-        farthest.append(ops.take(points, distance.argmax(2)))
-        to_new = ((points - farthest[-1]) ** 2).sum(1, keepdim=True)
-        distance = to_new if len(farthest) == 1 else torch.minimum(distance, to_new)
-    return [bulk.mT, (low + (high - low) * along).mT, torch.cat(farthest, 2).mT]
 
 
 def _follow_markers(centres: Tensor, image: Tensor, problem: Problem) -> Tensor:

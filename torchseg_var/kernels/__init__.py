@@ -11,7 +11,7 @@ from torchseg_var.compat import moved_names
 from torchseg_var.kernels.clustering import lloyd, nearest
 from torchseg_var.kernels.filters import separable_filter, solve_spectral
 from torchseg_var.kernels.primal_dual import primal_dual
-from torchseg_var.kernels.statistics import extremes, ring
+from torchseg_var.kernels.statistics import extremes, ring, robust_range, sample_positions
 
 if not TYPE_CHECKING:  # which would let any misspelt name pass
     __getattr__ = moved_names(__name__)
@@ -22,6 +22,8 @@ __all__ = [
     "nearest",
     "primal_dual",
     "ring",
+    "robust_range",
+    "sample_positions",
     "separable_filter",
     "solve_spectral",
 ]

@@ -1,6 +1,7 @@
 """Fused linear filters."""
 
 import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,7 +10,18 @@ from torch import Tensor
 
 from torchseg_var import ops
 from torchseg_var.kernels.devices import ported
-from torchseg_var.kernels.runtime import Array, array, empty, kernel, run, split, twin, volume
+from torchseg_var.kernels.lanes import LANES, item, load, put, store
+from torchseg_var.kernels.runtime import (
+    Array,
+    array,
+    empty,
+    inline,
+    kernel,
+    run,
+    split,
+    twin,
+    volume,
+)
 
 # A matrix product beats the FFT on sides up to the first, and a slow FFT size up to the second.
 _SHORT, _LONG = 128, 1024
@@ -20,16 +32,16 @@ def separable_filter(image: Tensor, taps: Sequence[Tensor]) -> Tensor:
     """`ops.separable_filter`."""
     ndim, result = image.ndim - 2, empty(image.shape, image.dtype)
     source, target = volume(image, ndim), volume(result, ndim)
-    rows = [array(row.expand(len(image), -1)) for row in taps]
+    rows = [array(row) for row in taps]
     if ndim == 2:
-        rows.insert(1, np.ones((len(image), 1), source.dtype))
+        rows.insert(1, np.empty((0, 0), source.dtype))
 
     def filter_slices(first: int, last: int) -> None:
         plane = np.empty(source.shape[3:], source.dtype)
         line = np.empty(source.shape[4] + rows[2].shape[1], source.dtype)
         _filter(first, last, source, target, rows[0], rows[1], rows[2], plane, line)
 
-    run(filter_slices, split(int(np.prod(source.shape[:3])), 4 * source.size))
+    run(filter_slices, split(math.prod(source.shape[:3]), 4 * source.size))
     return result
 
 
@@ -78,6 +90,36 @@ def _dct_matrix(size: int, dtype: torch.dtype, inverse: bool) -> Tensor:
     return torch.from_numpy(matrix.T if inverse else matrix).to(dtype).contiguous()
 
 
+@inline
+def _correlate(
+    source: Array,
+    origin: int,
+    stride: int,
+    centre: int,
+    count: int,
+    taps: Array,
+    b: int,
+    target: Array,
+    at: int,
+    length: int,
+) -> None:
+    """Sum runs of `length` values, weighted by the taps of sample `b`, into `target` from `at` on.
+
+    The source has `count` runs, `stride` apart from `origin` on, and run `centre` meets the middle
+    tap. Two vectors are summed at a time, so that each need not wait for its last product.
+    """
+    samples, size = taps.shape
+    for x in range(0, length, 2 * LANES):
+        left = right = load(source, 0, 0)
+        for t in range(size):
+            tap = item(taps, b * (samples > 1) * size + t)
+            i = origin + min(max(centre + t - size // 2, 0), count - 1) * stride + x
+            left += tap * load(source, i, length - x)
+            right += tap * load(source, i + LANES, length - x - LANES)
+        store(target, at + x, length - x, left)
+        store(target, at + x + LANES, length - x - LANES, right)
+
+
 @kernel
 def _filter(
     first: int,
@@ -90,32 +132,22 @@ def _filter(
     plane: Array,
     line: Array,
 ) -> None:
+    """A 2-D image has no taps `along_y`, as its rows are its slices."""
     _, channels, slices, rows, width = source.shape
-    radius = along_x.shape[1] // 2
-    middle = line[radius:]
+    radius, area = along_x.shape[1] // 2, rows * width
     for index in range(first, last):
-        b, c, z = index // (channels * slices), index // slices % channels, index % slices
+        b, z = index // (channels * slices), index % slices
+        if along_y.size:
+            _correlate(source, (index - z) * area, area, z, slices, along_z, b, plane, 0, area)
         for y in range(rows):
-            row = plane[y]
-            for x in range(width):
-                row[x] = 0
-            for t in range(along_z.shape[1]):
-                tap = along_z[b, t]
-                other = source[b, c, min(max(z + t - along_z.shape[1] // 2, 0), slices - 1), y]
-                for x in range(width):
-                    row[x] += tap * other[x]
-        for y in range(rows):
-            row = target[b, c, z, y]
-            for x in range(width):
-                middle[x] = row[x] = 0
-            for t in range(along_y.shape[1]):
-                tap = along_y[b, t]
-                other = plane[min(max(y + t - along_y.shape[1] // 2, 0), rows - 1)]
-                for x in range(width):
-                    middle[x] += tap * other[x]
+            if along_y.size:
+                _correlate(plane, 0, width, y, rows, along_y, b, line, radius, width)
+            else:
+                _correlate(
+                    source, (index - z) * area, area, z, slices, along_z, b, line, radius, area
+                )
             for x in range(radius):
-                line[x], middle[width + x] = middle[0], middle[width - 1]
-            for t in range(along_x.shape[1]):
-                tap, other = along_x[b, t], line[t:]
-                for x in range(width):
-                    row[x] += tap * other[x]
+                put(line, x, item(line, radius))
+                put(line, radius + width + x, item(line, radius + width - 1))
+            at = index * area + y * width
+            _correlate(line, 0, 1, radius, 2 * radius + 1, along_x, b, target, at, width)

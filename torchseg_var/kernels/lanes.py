@@ -1,12 +1,13 @@
 """Explicit vectors for kernels: sixteen pixels that are loaded, computed and stored as one.
 
 A loop that the compiler vectorises by itself pays for overlap checks and a scalar remainder on
-every row, which is most of the time on short rows. Vectors support `+ - * / >=`, `least`
-and `most`, also with numbers. LLVM maps them to whatever registers the processor has.
+every row, which is most of the time on short rows. Vectors of floats support `+ - * /`, `least`,
+`most` and comparisons, also with numbers; those of integers support `|`. LLVM maps them to whatever
+registers the processor has.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from llvmlite import ir
@@ -18,12 +19,12 @@ LANES = 16
 SHORT_TABLE = 4 * LANES  # the length of table that `gather` is fastest on
 _FAST = ("contract", "nsz", "nnan")
 _INDEX = ir.IntType(32)
-_BYTES = {"i8": 1, "i16": 2, "i32": 4, "f32": 4, "f64": 8}  # by LLVM's name of a type
+_BYTES = {"i8": 1, "i16": 2, "i32": 4, "i64": 8, "f32": 4, "f64": 8}  # by LLVM's name of a type
 intrinsic: Callable[..., Callable[..., Any]] = extending.intrinsic  # hides the typing context
 
 
 class Vector(types.Type):
-    """The Numba type of `LANES` numbers. Only floats can be computed with."""
+    """The Numba type of `LANES` numbers."""
 
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
@@ -43,7 +44,11 @@ def load(_: Any, array: Any, start: Any, count: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = context.get_value_type(signature.return_type)
-        return _load(builder, kind, _address(context, builder, signature, args), args[2])
+        first = _address(context, builder, signature, args)
+        result = cgutils.alloca_once(builder, kind)
+        for count in _cases(context, builder, args[2]):
+            builder.store(_load(builder, kind, first, count), result)
+        return builder.load(result)
 
     return Vector(array.dtype)(array, types.intp, types.intp), emit
 
@@ -54,8 +59,9 @@ def store(_: Any, array: Any, start: Any, count: Any, vector: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         first = _address(context, builder, signature, args)
-        operands = [args[3], *_access(builder, args[3].type, first, args[2])]
-        _call(builder, "masked.store", args[3].type, ir.VoidType(), operands, ".p0")
+        for count in _cases(context, builder, args[2]):
+            operands = [args[3], *_access(builder, args[3].type, first, count)]
+            _call(builder, "masked.store", args[3].type, ir.VoidType(), operands, ".p0")
         return context.get_dummy_value()
 
     return types.none(array, types.intp, types.intp, vector), emit
@@ -72,13 +78,24 @@ def item(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def put(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write one value at a flat index, which is not negative."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _address(context, builder, signature, args))
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, array.dtype), emit
+
+
+@intrinsic
 def gather(_: Any, array: Any, start: Any, count: Any, indices: Any) -> Any:
     """The values at 32-bit `indices` in the table of `count` values from flat index `start` on."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         first = _address(context, builder, signature, args)
         kind = context.get_value_type(signature.return_type)
-        if array.dtype != types.float32 or "+avx512f" not in context.codegen().magic_tuple()[2]:
+        if array.dtype != types.float32 or not _has_avx512(context):
             return _gather_singly(builder, kind, first, args[3])
         result = cgutils.alloca_once(builder, kind)
         fits = builder.icmp_signed("==", args[2], args[2].type(SHORT_TABLE))
@@ -93,17 +110,25 @@ def gather(_: Any, array: Any, start: Any, count: Any, indices: Any) -> Any:
 
 
 @intrinsic
-def store_column(_: Any, array: Any, start: Any, vector: Any) -> Any:
-    """Write to every `LANES`-th place from flat index `start` on: a column among vectors."""
+def scatter_pairs(_: Any, array: Any, start: Any, indices: Any, first: Any, second: Any) -> Any:
+    """Add two floats from each lane to the vector of `array` that its 32-bit index names.
+
+    Lanes take turns among that vector's pairs of places, so that equal indices seldom queue.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        first = _address(context, builder, signature, args)
+        origin, pair = _address(context, builder, signature, args), ir.VectorType(_INDEX, 2)
+        alignment = _BYTES[args[3].type.element.intrinsic_name]
         for lane in range(LANES):
-            value = builder.extract_element(args[2], _INDEX(lane))
-            builder.store(value, builder.gep(first, [_INDEX(lane * LANES)]))
+            values = builder.shuffle_vector(args[3], args[4], pair([lane, LANES + lane]))
+            index = builder.mul(builder.extract_element(args[2], _INDEX(lane)), _INDEX(LANES))
+            place = builder.gep(builder.gep(origin, [index]), [_INDEX(2 * lane % LANES)])
+            place = builder.bitcast(place, values.type.as_pointer())
+            before = builder.load(place, align=alignment)
+            builder.store(builder.fadd(before, values), place, align=alignment)
         return context.get_dummy_value()
 
-    return types.none(array, types.intp, vector), emit
+    return types.none(array, types.intp, indices, first, second), emit
 
 
 @intrinsic
@@ -115,6 +140,27 @@ def convert(_: Any, vector: Any, array: Any) -> Any:
         return cast(args[0], context.get_value_type(signature.return_type))
 
     return Vector(array.dtype)(vector, array), emit
+
+
+@intrinsic
+def truncate(_: Any, vector: Any) -> Any:
+    """Floats as 32-bit indices, rounded to zero."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.fptosi(args[0], ir.VectorType(_INDEX, LANES))
+
+    return Vector(types.int32)(vector), emit
+
+
+@intrinsic
+def preceding(_: Any, earlier: Any, vector: Any) -> Any:
+    """The values one lane to the left. The first is the last of the `earlier` vector."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lanes = ir.VectorType(_INDEX, LANES)(list(range(LANES - 1, 2 * LANES - 1)))
+        return builder.shuffle_vector(*args, lanes)
+
+    return vector(earlier, vector), emit
 
 
 @intrinsic
@@ -139,6 +185,28 @@ def total(_: Any, vector: Any) -> Any:
     return vector.dtype(vector), emit
 
 
+@intrinsic
+def any_set(_: Any, vector: Any) -> Any:
+    """Whether any bit of any value is set."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = ir.IntType(LANES * vector.dtype.bitwidth)
+        return builder.icmp_unsigned("!=", builder.bitcast(args[0], bits), bits(0))
+
+    return types.boolean(vector), emit
+
+
+@intrinsic
+def ones(_: Any, array: Any, count: Any) -> Any:
+    """Floats like those of an array: 1 in the first `count` lanes, and 0 in the others."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = context.get_value_type(signature.return_type)
+        return builder.uitofp(_first_lanes(builder, args[1]), kind)
+
+    return Vector(array.dtype)(array, types.intp), emit
+
+
 def least(a: Any, b: Any) -> Any:
     """The smaller value in each lane."""
 
@@ -153,12 +221,33 @@ def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.gep(data, [args[1]])
 
 
+def _has_avx512(context: Any) -> bool:
+    return "+avx512f" in context.codegen().magic_tuple()[2]
+
+
+def _cases(context: Any, builder: Any, count: Any) -> Iterator[Any]:
+    """The counts to emit an access for. Where masks are slow, a whole vector has a branch."""
+    if _has_avx512(context):
+        yield count
+        return
+    whole = count.type(LANES)
+    with builder.if_else(builder.icmp_signed(">=", count, whole), likely=True) as (full, partial):
+        with full:
+            yield whole
+        with partial:
+            yield count
+
+
+def _first_lanes(builder: Any, count: Any) -> Any:
+    lanes = ir.Constant(ir.VectorType(_INDEX, LANES), list(range(LANES)))
+    fewer = _pick("<")(builder, count, count.type(LANES))  # A count may not fit into 32 bits.
+    return builder.icmp_signed("<", lanes, _splat(builder, builder.trunc(fewer, _INDEX)))
+
+
 def _access(builder: Any, kind: Any, first: Any, count: Any) -> list[Any]:
     """The pointer, alignment and lane mask of a load or store."""
     pointer = builder.bitcast(first, kind.as_pointer())  # LLVM before 17 has typed pointers
-    lanes = ir.Constant(ir.VectorType(_INDEX, LANES), list(range(LANES)))
-    active = builder.icmp_signed("<", lanes, _splat(builder, builder.trunc(count, _INDEX)))
-    return [pointer, _INDEX(_BYTES[kind.element.intrinsic_name]), active]
+    return [pointer, _INDEX(_BYTES[kind.element.intrinsic_name]), _first_lanes(builder, count)]
 
 
 def _load(builder: Any, kind: Any, first: Any, count: Any) -> Any:
@@ -231,14 +320,27 @@ def _define(function: Callable[..., Any], instruction: Callable[..., Any]) -> No
 
 
 def _pick(comparison: str) -> Callable[..., Any]:
-    return lambda builder, a, b: builder.select(builder.fcmp_ordered(comparison, a, b), a, b)
+    def pick(builder: Any, a: Any, b: Any) -> Any:
+        compare = builder.icmp_signed if isinstance(a.type, ir.IntType) else builder.fcmp_ordered
+        return builder.select(compare(comparison, a, b), a, b)
+
+    return pick
 
 
-_define(operator.add, lambda builder, a, b: builder.fadd(a, b, flags=_FAST))
+def _compare(comparison: str) -> Callable[..., Any]:
+    """A comparison gives 1 or 0 in each lane."""
+    return lambda builder, a, b: builder.uitofp(builder.fcmp_ordered(comparison, a, b), a.type)
+
+
+for _plus in (operator.add, operator.iadd):
+    _define(_plus, lambda builder, a, b: builder.fadd(a, b, flags=_FAST))
 _define(operator.sub, lambda builder, a, b: builder.fsub(a, b, flags=_FAST))
 _define(operator.mul, lambda builder, a, b: builder.fmul(a, b, flags=_FAST))
 _define(operator.truediv, lambda builder, a, b: builder.fdiv(a, b, flags=_FAST))
 _define(least, _pick("<"))
 _define(most, _pick(">"))
-# A comparison gives 1 or 0 in each lane.
-_define(operator.ge, lambda builder, a, b: builder.uitofp(builder.fcmp_ordered(">=", a, b), a.type))
+_define(operator.or_, lambda builder, a, b: builder.or_(a, b))
+_define(operator.gt, _compare(">"))
+_define(operator.ge, _compare(">="))
+_define(operator.eq, _compare("=="))
+_define(operator.ne, _compare("!="))

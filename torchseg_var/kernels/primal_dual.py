@@ -4,23 +4,41 @@ Iterations travel through the image as a wavefront, each one slice behind the la
 run while a slice is in cache; of a large slice it takes a strip at a time. Threads take bands that
 shrink by a slice per iteration, then the widening seams between them. The result is exactly that
 of the serial order.
+
+On the simplex, most pixels soon come to rest. Those around which nothing has just moved would stay
+as they are, bit for bit, so they are passed over.
 """
 
 import math
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchseg_var import ops
 from torchseg_var.kernels import in_place
 from torchseg_var.kernels.devices import ported
-from torchseg_var.kernels.lanes import LANES, item, least, load, most, sqrt, store, total
+from torchseg_var.kernels.lanes import (
+    LANES,
+    any_set,
+    convert,
+    item,
+    least,
+    load,
+    most,
+    ones,
+    preceding,
+    put,
+    sqrt,
+    store,
+    total,
+)
 from torchseg_var.kernels.runtime import (
     Array,
+    array,
     inline,
     kernel,
+    planes,
     run,
     split,
     twin,
@@ -66,18 +84,25 @@ def primal_dual(
         )
     x = ops.Saddle(*(part.contiguous() for part in x))
     ndim = x.u.ndim - 2
-    u, ahead, p, costs = (volume(part, ndim) for part in (*x, cost.expand_as(x.u)))
+    cost = cost if cost.shape == x.u.shape else cost.expand_as(x.u)
+    u, ahead, p, costs = (volume(part, ndim) for part in (*x, cost))
     batch, phases, slices = u.shape[:3]
-    steps = np.empty((5, batch), u.dtype)  # τ, σ, 1 / (1 + τ·quadratic), and the limits of u
-    steps[0] = tau.detach().numpy().ravel()
-    steps[1] = 1 / (4 * ndim * steps[0])
-    steps[2] = torch.as_tensor(quadratic, dtype=tau.dtype).detach().numpy().ravel()
-    steps[2] = 1 / (1 + steps[0] * steps[2])
-    steps[3], steps[4] = _LIMITS[constraint]
-    arrays = (u, ahead, p, costs, weight_rows(weight, x.u), _extents(support, u), steps)
+    # Per sample: τ, σ, 1 / (1 + τ·quadratic), the limits of u, and the weights along z, y and x.
+    constants = np.zeros((8, batch), u.dtype)
+    constants[0] = array(tau).ravel()
+    constants[1] = 1 / (4 * ndim * constants[0])
+    constants[2] = array(quadratic).ravel() if isinstance(quadratic, Tensor) else quadratic
+    constants[2] = 1 / (1 + constants[0] * constants[2])
+    constants[3], constants[4] = _LIMITS[constraint]
+    field = None  # of the weights, if they vary
+    if weight.shape[1:].numel() == weight.shape[2]:
+        constants[5 :: 4 - ndim] = planes(weight, 1).T
+    else:
+        field = weight_rows(weight, x.u)
+    arrays = (u, ahead, p, costs, field, _extents(support, u), constants)
 
     # Numba compiles no branch that an argument of `None` rules out.
-    form = (ndim == 3 or None, isotropic or None)
+    form = (constraint != "simplex" or None, ndim == 3 or None, isotropic or None)
 
     cached = max(4, _CACHE_BYTES // (u[0, :, 0, 0].nbytes * (ndim + 3)))  # rows, of all arrays
     if ndim == 3:
@@ -87,13 +112,17 @@ def primal_dual(
         depth, skew, side = min(iterations, _DEEPEST) or 1, LANES, u.shape[4]
         block = _STRIP if side > 2 * _STRIP else side + skew * depth
 
+    # Whether each pixel moved in its last update, with a margin so that vectors may overhang.
+    moved = np.ones(u[:, 0].size + 2 * LANES, np.int8) if constraint == "simplex" else None
+
     def sweep(first: int, last: int, start: int, stop: int, grow: int, count: int) -> None:
-        scratch = None
-        if constraint == "simplex":  # A row per phase, and one for the thresholds.
+        simplex = None
+        if moved is not None:  # The scratch has a row per phase, and two for thresholds and moves.
             length = (u.shape[4] if ndim == 3 else block) // LANES + 2 | 1
-            scratch = vectors((phases + 1) * length, x.u.dtype).reshape(phases + 1, -1)
+            scratch = vectors((phases + 2) * length, x.u.dtype).reshape(phases + 2, -1)
+            simplex = (moved, np.empty((length + 1, 2), np.intp), scratch)
         for top in range(0, side + skew * (count - 1), block):
-            _sweep(first, last, start, stop, grow, count, top, block, *arrays, scratch, *form)
+            _sweep(first, last, start, stop, grow, count, top, block, *arrays, simplex, *form)
 
     work = u.size * iterations
     samples, bands = split(batch, work), split(slices, work // batch)
@@ -134,10 +163,11 @@ def _sweep(
     ahead: Array,
     p: Array,
     cost: Array,
-    weight: Array,
+    field: Array | None,
     extents: Array,
-    steps: Array,
-    scratch: Array | None,
+    table: Array,
+    simplex: tuple[Array, Array, Array] | None,
+    separate: bool | None,
     deep: bool | None,
     isotropic: bool | None,
 ) -> None:
@@ -145,13 +175,14 @@ def _sweep(
 
     Iteration t covers `block` rows from `top` − t, or in 2-D, columns from `top` − t · `LANES`.
     """
-    _, phases, ndim, slices, rows, width = p.shape
-    wb, wk, _, wz, wy, _ = weight.shape
-    pixels, batch = slices * rows * width, len(u)
+    batch, phases, ndim, slices, rows, width = p.shape
+    pixels, arrays = slices * rows * width, (u, ahead, p, cost)
+    wb = wk = wz = wy = 1
+    if field is not None:
+        wb, wk, _, wz, wy, _ = field.shape
+    next_phase = (pixels, ndim * pixels, (wk > 1) * ndim * wz * wy * width)
     for b in range(first, last):
-        sigma, damping = item(steps, batch + b), item(steps, 2 * batch + b)
-        limits = item(steps, 3 * batch), item(steps, 4 * batch)
-        constants = item(steps, b), damping, limits
+        constants = _constants(table, b, batch)
         for front in range(max(start - count, 0), min(stop + count, slices) + count):
             for t in range(count):
                 z = front - t
@@ -173,170 +204,210 @@ def _sweep(
                     if deep is None:
                         edge = top - t * LANES
                         left, right = max(left, edge), min(right, edge + block)
-                    here = (z * rows + y) * width + left
-                    m, n = (right - left) * dual, (right - left) * primal
                     # At the last slice or row the neighbour is the pixel itself, so the difference
                     # is zero. The dual is zero there too, so the first slice and row look there.
                     down, across = rows * width * (z < slices - 1), width * (y < rows - 1)
                     up, back = (z == 0) * pixels - rows * width, ((y == 0) * rows - 1) * width
-                    forward = (down, across, pixels, wz * wy * width, width - 1 - left)
-                    for k in range(phases):
-                        own = (min(b, wb - 1) * wk + min(k, wk - 1)) * ndim * wz + min(z, wz - 1)
-                        w = (own * wy + min(y, wy - 1)) * width + left
-                        i = (b * phases + k) * pixels + here
-                        j = (b * phases + k) * ndim * pixels + here
-                        at = (i, j, w, k)
-                        _ascend_row(ahead, p, weight, at, m, forward, sigma, deep, isotropic)
-                        backward = (up, back, pixels)
-                        _descend_row(u, ahead, p, cost, at, n, backward, constants, scratch, deep)
-                    if scratch is not None:
-                        i = b * phases * pixels + here
-                        _project_row(u, ahead, i, n, pixels, scratch, limits)
+                    strides = (down, across, up, back, pixels, wz * wy * width)
+                    row = (right - left, width - 1 - left, dual, primal, strides, constants)
+                    here = (z * rows + y) * width + left
+                    w = (b * (wb > 1) * wk * ndim * wz + z * (wz > 1)) * wy + y * (wy > 1)
+                    places = (
+                        b * phases * pixels + here,
+                        b * phases * ndim * pixels + here,
+                        w * width + left,
+                    )
+                    if simplex is not None:
+                        flag = LANES + b * pixels + here
+                        _simplex_row(
+                            arrays, field, row, places, next_phase, flag, simplex, deep, isotropic
+                        )
+                    if separate is not None:
+                        for k in range(phases):
+                            own = _of_phase(places, next_phase, k)
+                            _box_row(arrays, field, row, own, deep, isotropic)
 
 
 @inline
-def _head(index: int, length: int) -> int:
-    """The pixels to take first, so that a long row's vectors do not straddle cache lines."""
-    return (-index & (LANES - 1)) * (length > 2 * LANES)
+def _constants(table: Array, b: int, batch: int) -> Any:
+    """A sample's step sizes, limits and weights, in three groups."""
+    steps = item(table, b), item(table, batch + b), item(table, 2 * batch + b)
+    weights = item(table, 5 * batch + b), item(table, 6 * batch + b), item(table, 7 * batch + b)
+    return steps, (item(table, 3 * batch), item(table, 4 * batch)), weights
 
 
 @inline
-def _ascend_row(
-    ahead: Array,
-    p: Array,
-    weight: Array,
-    at: Any,
-    length: int,
-    strides: Any,
-    sigma: float,
-    deep: bool | None,
-    isotropic: bool | None,
+def _of_phase(places: Any, next_phase: Any, k: int) -> Any:
+    """Where a row of phase `k` starts in u, in p and in the weights, from where phase 0 does."""
+    (i, j, w), (di, dj, dw) = places, next_phase
+    return i + k * di, j + k * dj, w + k * dw
+
+
+@inline
+def _box_row(
+    arrays: Any, field: Array | None, row: Any, at: Any, deep: bool | None, isotropic: bool | None
 ) -> None:
-    """The dual step of one phase. The head and the tail of the row share one masked copy of it."""
-    x, end, paired = 0, _head(at[0], length), strides[4]
+    """Update one phase of a row.
+
+    A `row` holds its length, how many of its pixels have a right neighbour, whether it takes the
+    dual and the primal step, the strides to its neighbours, and the `_constants`.
+    """
+    length, paired, dual, primal, strides, constants = row
+    plain, x = (LANES, LANES, True, strides, constants), 0
     while x < length:
-        if x < end:
-            n, m = end - x, min(end, paired) - x
-            _ascend(ahead, p, weight, at, x, n, m, strides, sigma, deep, isotropic)
-        x, end = end, length
-        while x + LANES <= min(length, paired):
-            _ascend(ahead, p, weight, at, x, LANES, LANES, strides, sigma, deep, isotropic)
+        # The ends are masked, so that the vectors between them do not straddle cache lines.
+        n = min(LANES - ((at[0] + x) & (LANES - 1)), length - x)
+        part = (n, min(n, paired - x), dual, strides, constants)
+        v, _, _ = _step(
+            arrays, field, part, at, x, _before(arrays, at, x, strides), deep, isotropic
+        )
+        _commit(arrays, at[0] + x, n * primal, v, constants[1])
+        x += n
+        px = _before(arrays, at, x, strides)
+        while x + LANES <= min(length, paired) * (dual & primal):
+            v, px, _ = _step(arrays, field, plain, at, x, px, deep, isotropic)
+            _commit(arrays, at[0] + x, LANES, v, constants[1])
             x += LANES
 
 
 @inline
-def _ascend(
-    ahead: Array,
-    p: Array,
-    weight: Array,
+def _simplex_row(
+    arrays: Any,
+    field: Array | None,
+    row: Any,
     at: Any,
-    x: int,
-    n: int,
-    m: int,
-    strides: Any,
-    sigma: float,
+    next_phase: Any,
+    flag: int,
+    simplex: Any,
     deep: bool | None,
     isotropic: bool | None,
 ) -> None:
-    """The dual step at `n` pixels, of which `m` have a right neighbour."""
-    down, across, pixels, weights, _ = strides
-    i, j, w = at[0] + x, at[1] + x, at[2] + x
-    here, jx, wx = load(ahead, i, n), j + pixels, w + weights
-    py = by = gy = here - here
+    """Update all phases, in those vectors of a row around which something has moved.
+
+    Each part runs phase by phase, so that few streams share a cache.
+    """
+    (length, paired, dual, primal, strides, constants), (moved, spans, scratch) = row, simplex
+    phases, stride = scratch.shape[0] - 2, scratch.shape[1]
+    thresholds, moves = phases * stride, (phases + 1) * stride
+    halved = dual != primal  # At the edge of a thread's band. Such a row counts as moving.
+    count = x = 0
+    while x < length:
+        n = min(LANES - ((at[0] + x) & (LANES - 1)), length - x)
+        put(spans, 2 * count, x)
+        put(spans, 2 * count + 1, n)
+        store(scratch, moves + count * LANES, LANES, ones(scratch, LANES * halved))
+        count, x = count + (halved | _is_stirred(moved, flag + x, strides, deep)), x + n
+
+    for k in range(phases):
+        own = _of_phase(at, next_phase, k)
+        for s in range(count):
+            x, n = item(spans, 2 * s), item(spans, 2 * s + 1)
+            part, px = (
+                (n, min(n, paired - x), dual, strides, constants),
+                _before(arrays, own, x, strides),
+            )
+            v, _, found = _step(arrays, field, part, own, x, px, deep, isotropic)
+            store(scratch, k * stride + s * LANES, LANES, v)
+            _add(scratch, moves + s * LANES, found)
+    for x in range(0, count * LANES, LANES):
+        store(scratch, thresholds + x, LANES, _threshold(scratch, x, phases, stride))
+    for k in range(phases * primal):
+        for s in range(count):
+            i, n = at[0] + k * next_phase[0] + item(spans, 2 * s), item(spans, 2 * s + 1)
+            v = load(scratch, k * stride + s * LANES, LANES)
+            v = v - load(scratch, thresholds + s * LANES, LANES)
+            _add(scratch, moves + s * LANES, _commit(arrays, i, n, v, constants[1]))
+    for s in range(count):
+        flags = convert(least(load(scratch, moves + s * LANES, LANES), 1), moved)
+        store(moved, flag + item(spans, 2 * s), item(spans, 2 * s + 1), flags)
+
+
+@inline
+def _add(scratch: Array, i: int, values: Any) -> None:
+    store(scratch, i, LANES, load(scratch, i, LANES) + values)
+
+
+@inline
+def _is_stirred(moved: Array, i: int, strides: Any, deep: bool | None) -> bool:
+    """Whether the vector at `i`, or a pixel that its update depends on, moved in its last one."""
+    down, across, up, back, _, _ = strides
+    flags = load(moved, i - 1, LANES) | load(moved, i + 1, LANES) | load(moved, i + up, LANES)
+    flags = flags | load(moved, i + down - 1, LANES) | load(moved, i + down, LANES)
     if deep is not None:
-        py, by, gy = load(p, jx, n), load(weight, wx, n), load(ahead, i + across, n) - here
-        jx, wx = jx + pixels, wx + weights
-    pz, bz, gz = load(p, j, n), load(weight, w, n), load(ahead, i + down, n) - here
-    px, bx, gx = load(p, jx, n), load(weight, wx, n), load(ahead, i + 1, m) - load(ahead, i, m)
+        flags = flags | load(moved, i + across - 1, LANES) | load(moved, i + across, LANES)
+        flags = flags | load(moved, i + back, LANES)
+    return any_set(flags)
+
+
+@inline
+def _before(arrays: Any, at: Any, x: int, strides: Any) -> Any:
+    """In every lane, the dual along x to the left of `x`. Before a row lies a zero of the last."""
+    p = arrays[2]
+    return load(p, 0, 0) + item(p, at[1] + (p.shape[2] - 1) * strides[4] + x - 1)
+
+
+@inline
+def _step(
+    arrays: Any,
+    field: Array | None,
+    part: Any,
+    at: Any,
+    x: int,
+    earlier: Any,
+    deep: bool | None,
+    isotropic: bool | None,
+) -> Any:
+    """Take the dual step at `n` pixels from `x` on, of which `m` have a right neighbour.
+
+    `earlier` ends with the dual to their left. It gives the new u before its projection, the new
+    dual along x, and where the dual moved.
+    """
+    (u, ahead, p, cost), (n, m, dual, strides, constants) = arrays, part
+    (down, across, up, back, pixels, next_axis), (tau, sigma, damping) = strides, constants[0]
+    i, jz, zero = at[0] + x, at[1] + x, load(p, 0, 0)
+    jy, jx = jz + pixels, jz + (p.shape[2] - 1) * pixels
+    bz, by, bx = zero + constants[2][0], zero + constants[2][1], zero + constants[2][2]
+    if field is not None:
+        bz = load(field, at[2] + x, n)
+        bx = load(field, at[2] + x + (p.shape[2] - 1) * next_axis, n)
+        if deep is not None:
+            by = load(field, at[2] + x + next_axis, n)
+    pz, py, px, moves = load(p, jz, n), zero, load(p, jx, n), zero
+    if deep is not None:
+        py = load(p, jy, n)
+    if dual:
+        here, gy = load(ahead, i, n), zero
+        gz, gx = load(ahead, i + down, n) - here, load(ahead, i + 1, m) - load(ahead, i, m)
+        if deep is not None:
+            gy = load(ahead, i + across, n) - here
+        qz, qy, qx = _ascend((pz, py, px), (gz, gy, gx), (bz, by, bx), sigma, isotropic)
+        pz, px, moves = qz, qx, (qz != pz) + (qx != px)
+        store(p, jz, n, pz)
+        store(p, jx, n, px)
+        if deep is not None:
+            py, moves = qy, moves + (qy != py)
+            store(p, jy, n, py)
+    pull = pz - load(p, jz + up, n)
+    if deep is not None:
+        pull = pull + py - load(p, jy + back, n)
+    pull = pull + px - preceding(earlier, px)
+    return damping * (load(u, i, n) + tau * (pull - load(cost, i, n))), px, moves
+
+
+@inline
+def _ascend(p: Any, gradient: Any, bounds: Any, sigma: float, isotropic: bool | None) -> Any:
+    """The dual after a step along the gradient, projected onto its box or its ellipsoid."""
+    (pz, py, px), (gz, gy, gx), (bz, by, bx) = p, gradient, bounds
     if isotropic is None:
         pz = least(most(pz + sigma * gz, 0 - bz), bz)
         py = least(most(py + sigma * gy, 0 - by), by)
-        px = least(most(px + sigma * gx, 0 - bx), bx)
-    else:
-        widest = most(most(bz, by), most(bx, 1e-6))
-        rate = sigma / (widest * widest)
-        pz, py, px = pz + rate * bz * bz * gz, py + rate * by * by * gy, px + rate * bx * bx * gx
-        qz, qy, qx = pz / most(bz, 1e-6), py / most(by, 1e-6), px / most(bx, 1e-6)
-        scale = 1 / sqrt(most(qz * qz + qy * qy + qx * qx, 1))
-        pz, py, px = pz * scale, py * scale, px * scale
-    store(p, j, n, pz)
-    store(p, jx, n, px)
-    if deep is not None:
-        store(p, j + pixels, n, py)
-
-
-@inline
-def _descend_row(
-    u: Array,
-    ahead: Array,
-    p: Array,
-    cost: Array,
-    at: Any,
-    length: int,
-    strides: Any,
-    constants: Any,
-    scratch: Array | None,
-    deep: bool | None,
-) -> None:
-    """The primal step of one phase, split as in `_ascend_row`."""
-    x, end = 0, _head(at[0], length)
-    while x < length:
-        if x < end:
-            _descend(u, ahead, p, cost, at, x, end - x, strides, constants, scratch, deep)
-        x, end = end, length
-        while x + LANES <= length:
-            _descend(u, ahead, p, cost, at, x, LANES, strides, constants, scratch, deep)
-            x += LANES
-
-
-@inline
-def _descend(
-    u: Array,
-    ahead: Array,
-    p: Array,
-    cost: Array,
-    at: Any,
-    x: int,
-    n: int,
-    strides: Any,
-    constants: Any,
-    scratch: Array | None,
-    deep: bool | None,
-) -> None:
-    """The primal step at `n` pixels. On the simplex, it waits in `scratch` for the other phases."""
-    (up, back, pixels), (tau, damping, limits) = strides, constants
-    i, j = at[0] + x, at[1] + x
-    pull, jx = load(p, j, n) - load(p, j + up, n), j + pixels
-    if deep is not None:
-        pull, jx = pull + load(p, jx, n) - load(p, jx + back, n), jx + pixels
-    pull = pull + load(p, jx, n) - load(p, jx - 1, n)  # Before a row lies a zero of the last one.
-    v = damping * (load(u, i, n) + tau * (pull - load(cost, i, n)))
-    if scratch is None:
-        _commit(u, ahead, i, n, v, limits)
-    else:
-        store(scratch, at[3] * scratch.shape[1] + x, LANES, v)
-
-
-@inline
-def _project_row(
-    u: Array, ahead: Array, first: int, length: int, pixels: int, scratch: Array, limits: Any
-) -> None:
-    """Project the rows in `scratch` onto the simplex. Phase by phase, few streams share a cache."""
-    phases, stride = len(scratch) - 1, scratch.shape[1]
-    last = phases * stride
-    for x in range(0, length, LANES):
-        store(scratch, last + x, LANES, _threshold(scratch, x, phases, stride))
-    for k in range(phases):
-        i, x, end = first + k * pixels, 0, _head(first + k * pixels, length)
-        while x < length:
-            if x < end:
-                v = load(scratch, k * stride + x, LANES) - load(scratch, last + x, LANES)
-                _commit(u, ahead, i + x, end - x, v, limits)
-            x, end = end, length
-            while x + LANES <= length:
-                v = load(scratch, k * stride + x, LANES) - load(scratch, last + x, LANES)
-                _commit(u, ahead, i + x, LANES, v, limits)
-                x += LANES
+        return pz, py, least(most(px + sigma * gx, 0 - bx), bx)
+    widest = most(most(bz, by), most(bx, 1e-6))
+    rate = sigma / (widest * widest)
+    pz, py, px = pz + rate * bz * bz * gz, py + rate * by * by * gy, px + rate * bx * bx * gx
+    qz, qy, qx = pz / most(bz, 1e-6), py / most(by, 1e-6), px / most(bx, 1e-6)
+    scale = 1 / sqrt(most(qz * qz + qy * qy + qx * qx, 1))
+    return pz * scale, py * scale, px * scale
 
 
 @inline
@@ -367,7 +438,11 @@ def _threshold(scratch: Array, x: int, phases: int, stride: int) -> Any:
 
 
 @inline
-def _commit(u: Array, ahead: Array, i: int, n: int, v: Any, limits: Any) -> None:
-    new = least(most(v, limits[0]), limits[1])
-    store(ahead, i, n, new + new - load(u, i, n))
+def _commit(arrays: Any, i: int, n: int, v: Any, limits: Any) -> Any:
+    """Clip and store the new u and its extrapolation. It tells which pixels moved."""
+    u, ahead, _, _ = arrays
+    old, new = load(u, i, n), least(most(v, limits[0]), limits[1])
+    moves = (new != old) + (load(ahead, i, n) != old)
+    store(ahead, i, n, new + new - old)
     store(u, i, n, new)
+    return moves

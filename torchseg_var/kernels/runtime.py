@@ -30,6 +30,7 @@ Backend = Literal["auto", "torch", "triton"]
 _MIN_WORK = 1 << 21  # pixel updates below which another thread costs more than it saves
 _CACHE_LINE = 64  # bytes; a vector that straddles two takes twice as long to load
 _PLAIN, _HALF = (Tensor, torch.nn.Parameter), (torch.float16, torch.bfloat16)
+_SEQUENCES = (tuple, list)
 _local = threading.local()
 
 
@@ -107,7 +108,9 @@ def is_plain(*values: Any) -> bool:
 
 def can_fuse(*values: Any) -> bool:
     """Whether a kernel may stand in for tensor ops on `values`: plain tensors, autograd off."""
-    return not torch.is_grad_enabled() and is_plain(*values)
+    if torch.is_grad_enabled() or is_transformed():
+        return False
+    return backend() == "auto" and _all_plain(values)
 
 
 def _all_plain(values: Sequence[Any]) -> bool:
@@ -115,7 +118,7 @@ def _all_plain(values: Sequence[Any]) -> bool:
         if type(value) in _PLAIN:
             if not value.is_cpu or value.dtype in _HALF:
                 return False
-        elif isinstance(value, tuple | list):
+        elif isinstance(value, _SEQUENCES):
             if not _all_plain(value):
                 return False
         elif isinstance(value, Tensor):
@@ -142,16 +145,23 @@ def array(x: Tensor) -> Array:
     return x.contiguous().numpy(force=True)
 
 
+def planes(x: Tensor, leading: int = 2) -> Array:
+    """`array(x)` with all but its `leading` axes flattened."""
+    values = array(x)
+    return values.reshape(*values.shape[:leading], math.prod(values.shape[leading:]))
+
+
 def volume(x: Tensor, ndim: int) -> Array:
     """`array(x)` with three spatial axes; a 2-D image is `(H, 1, W)`, so rows are its slices."""
-    return array(x) if ndim == 3 else array(x).reshape(*x.shape[:-1], 1, x.shape[-1])
+    values = array(x)
+    return values if ndim == 3 else values.reshape(*values.shape[:-1], 1, values.shape[-1])
 
 
 def weight_rows(weight: Tensor, like: Tensor) -> Array:
     """Edge weights as `(B or 1, K or 1, d, Z or 1, Y or 1, X)`: whole rows, else broadcast."""
     ndim = like.ndim - 2
-    rows = weight.expand(*weight.shape[:2], ndim, *weight.shape[3:-1], like.shape[-1])
-    return volume(rows.to(like.dtype), ndim)
+    rows = whole_rows(weight.to(like.dtype), ndim, like.shape[-1])
+    return rows if rows.shape[2] == ndim else rows.repeat(ndim, 2)
 
 
 def whole_rows(x: Tensor, ndim: int, width: int) -> Array:
@@ -177,6 +187,8 @@ def vectors(count: int, dtype: torch.dtype) -> Array:
 
 def split(count: int, work: int) -> list[tuple[int, int]]:
     """Cut `range(count)` into a span per thread, given the pixel updates in all of it."""
+    if work < 2 * _MIN_WORK:
+        return [(0, count)]
     parts = max(1, min(torch.get_num_threads(), count, work // _MIN_WORK))
     return list(itertools.pairwise(count * part // parts for part in range(parts + 1)))
 

@@ -1,9 +1,9 @@
-"""The two halves of k-means."""
+"""The parts of k-means."""
 
 import torch
 from torch import Tensor
 
-from torchseg_var.ops.statistics import unsqueeze_like
+from torchseg_var.ops.statistics import take, unsqueeze_like
 
 
 def one_hot(labels: Tensor, phases: int, dtype: torch.dtype) -> Tensor:
@@ -35,3 +35,24 @@ def squared_distances(image: Tensor, centres: Tensor) -> Tensor:
         for plane, centre in zip(image.unbind(1), centres.unbind(2), strict=True)
     ]
     return sum(parts[1:], parts[0])
+
+
+def nearest_errors(points: Tensor, centres: Tensor) -> Tensor:
+    """The squared distance `(B, n)` of points `(B, C, n)` from their nearest centre."""
+    return ((points[:, None] - centres[..., None]) ** 2).sum(2).amin(1)
+
+
+def seedings(points: Tensor, phases: int) -> Tensor:
+    """Centres `(B, 3, K, C)`: over the bulk of the points, over their range, and far apart."""
+    mean = points.mean(2, keepdim=True)
+    along = (torch.arange(phases, device=points.device, dtype=points.dtype) + 0.5) / phases
+    low, high = points.amin(2, keepdim=True), points.amax(2, keepdim=True)
+    deviation = 1.25 * (points - mean).abs().mean(2, keepdim=True)  # Rare objects sway it little.
+    bulk = mean + deviation * (3 * along - 1.5)
+    distance = ((points - mean) ** 2).sum(1, keepdim=True)
+    farthest: list[Tensor] = []
+    for _ in range(phases):
+        farthest.append(take(points, distance.argmax(2)))
+        to_new = ((points - farthest[-1]) ** 2).sum(1, keepdim=True)
+        distance = to_new if len(farthest) == 1 else torch.minimum(distance, to_new)
+    return torch.stack([bulk.mT, (low + (high - low) * along).mT, torch.cat(farthest, 2).mT], 1)

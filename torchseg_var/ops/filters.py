@@ -31,7 +31,9 @@ def gaussian_taps(
     offsets = torch.arange(-reach, reach + 1, device=like.device, dtype=like.dtype)[None]
     width = sigma.reshape(-1, 1) if isinstance(sigma, Tensor) else sigma
     exponent = offsets**2 / (-2 * width**2 - 1e-12)
-    return [(exponent * length**2).softmax(1) for length in spacing or [1.0] * (like.ndim - 2)]
+    if not spacing:
+        return [exponent.softmax(1)] * (like.ndim - 2)
+    return [(exponent * length**2).softmax(1) for length in spacing]
 
 
 def gaussian_blur(image: Tensor, sigma: float, spacing: Spacing = None) -> Tensor:

@@ -152,6 +152,11 @@ def variance(values: Tensor) -> Tensor:
     return ((values - values.mean(2, keepdim=True)) ** 2).mean((1, 2))
 
 
+def outlier_count(count: int) -> int:
+    """The rank, from either end of a sample of this size, of the last value that counts."""
+    return count // 200 + 1
+
+
 def robust_range(image: Tensor, positions: Tensor) -> tuple[Tensor, Tensor]:
     """Each channel's floor `(B, C, 1, …)` and the widest channel's span `(B, 1, 1, …)`.
 
@@ -159,7 +164,7 @@ def robust_range(image: Tensor, positions: Tensor) -> tuple[Tensor, Tensor]:
     the rest is constant. A constant image has span 1.
     """
     sample = take(image, positions)
-    outliers = sample.shape[2] // 200 + 1
+    outliers = outlier_count(sample.shape[2])
     low = sample.topk(outliers, largest=False).values[..., -1:]
     span = (sample.topk(outliers).values[..., -1:] - low).amax(1, keepdim=True)
     flat = image.flatten(2)
@@ -194,3 +199,10 @@ def noise_level(image: Tensor, positions: Tensor, mask: Tensor | None = None) ->
     """The deviation `(B,)` of the white noise, impulses included, over all channels."""
     values, valid = noise_samples(image, positions, mask)
     return (masked_mean(values**2, valid).mean((1, 2)) + 1e-12).sqrt()
+
+
+def variance_and_noise(
+    image: Tensor, positions: Tensor, mask: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """The sample's `variance`, without a gradient, and its `noise_level`."""
+    return variance(take(image.detach(), positions)), noise_level(image, positions, mask)

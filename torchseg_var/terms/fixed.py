@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchseg_var import ops
+from torchseg_var import kernels
 from torchseg_var.core.problem import Problem, make_problem
 from torchseg_var.terms.fits import Fit
 from torchseg_var.terms.survey import Survey
@@ -156,7 +156,7 @@ def run_stages(
     stages: Sequence[Stage], view: View, decisions: Sequence[Any] = (), sample: int = SAMPLE
 ) -> Tensor:
     """The last stage's output: for a whole image, or for a tile if all `decisions` are given."""
-    positions = None if decisions else ops.sample_positions(view.values, view.mask, sample)
+    positions = None if decisions else kernels.sample_positions(view.values, view.mask, sample)
     for index, stage in enumerate(stages):
         if positions is None:
             decision = decisions[index]

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchseg_var import kernels, ops
-from torchseg_var.core.scaling import MARGIN, Normalized
+from torchseg_var import ops
+from torchseg_var.core.scaling import Normalized
+from torchseg_var.terms.readings_kernel import read_regions
 
 # The least variance of a region, relative to the square of the image's range. Lower separates
 # fainter regions of a clean image, and takes its rounding for structure.
@@ -32,32 +33,24 @@ class Survey(NamedTuple):
 
 def take_survey(scaled: Normalized, labels: Tensor, phases: int, mask: Tensor | None) -> Survey:
     """Apply the rule, given a first segmentation `(B, *S)`."""
-    positions, labels, shape = scaled.positions, labels.unsqueeze(1), labels.shape[1:]
-    ndim, here, values = len(shape), ops.take(labels, positions), ops.take(scaled.image, positions)
-    others = torch.cat([ops.neighbours(positions, shape, axis) for axis in range(ndim)], 1)
-    crossings = (ops.take(labels, others) != here.repeat(1, 1, ndim)).to(values.dtype)
-    density = ops.masked_mean(crossings, None if mask is None else ops.take(mask, others)).flatten()
-
-    # A hot pixel in the sample would count as thousands, so its neighbours stand in for it.
-    around = kernels.ring(scaled.image, positions)
-    values = torch.where((values - 0.5).abs() >= 0.5 + MARGIN, around.mean(2), values)
-    members = ops.one_hot(here[:, 0], phases, values.dtype)
-    residuals = values - ops.region_means(values, members).mT @ members
-    within = (residuals**2).mean((1, 2)) + MIN_VARIANCE
-    overall = ops.variance(values) + 2 * MIN_VARIANCE
+    ndim, channels = labels.ndim - 1, scaled.image.shape[1]
+    density, within, overall, isolation = read_regions(
+        scaled.image, labels, scaled.positions, phases, mask
+    )
+    within, overall = within + MIN_VARIANCE, overall + 2 * MIN_VARIANCE
 
     # Rare boundaries are dear. Shading and texture repeat from pixel to pixel, so their evidence
     # counts for less than that of white noise.
     texture = (1 - (scaled.noise**2 + MIN_VARIANCE) / within).relu()
     prior = -_PRIOR / ndim * density.clamp(0.02, 0.3).logit() * (1 + _TEXTURE * texture**2)
     # Under heavy noise that price would erase the regions, so it bends to what they can pay.
-    evidence = 0.5 * values.shape[1] * (overall / within).log()
+    evidence = 0.5 * channels * (overall / within).log()
     price = (prior**-2 + (ndim * density / (_AFFORDABLE * evidence)) ** 2).rsqrt()
 
     # An impulse must not outweigh its own outline, but a thin line should. An impulse is unlike
-    # all its neighbours: this measure is 0.17 for Gaussian noise, and near 0 for lines.
-    isolation = ((around - values[:, :, None]) ** 2).amin(2).mean((1, 2)) / within
-    return Survey(price, (_CAPS[1] - 10 * isolation).clamp(min=_CAPS[0]))
+    # all its neighbours: its isolation over the variance is 0.17 for Gaussian noise, and near
+    # 0 for lines.
+    return Survey(price, (_CAPS[1] - 10 * isolation / within).clamp(min=_CAPS[0]))
 
 
 def capped(costs: Tensor, cap: Tensor) -> Tensor:

@@ -105,7 +105,7 @@ def find_start(tiles: Tiles, overview: Overview) -> tuple[Start, Census]:
         points_by_blur.append(points)
         return as_batch(sampling.mosaic(pieces, tiles.shape)).to(problem.like).contiguous()
 
-    blurs = blurs_to_try(problem, scaled)
+    blurs = list(blurs_to_try(problem, scaled))
     blurred, means, choice = best_clustering(problem, scaled, blurs, blurred_mosaic)
     labels = kernels.nearest(blurred, means)
     survey = None

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchseg_var import ops
+from torchseg_var import kernels, ops
 from torchseg_var.api.learning.examples import Example
 from torchseg_var.terms.features.bank import Description
 from torchseg_var.terms.features.classifier import SIZES, Classifier, Classify
@@ -70,7 +70,7 @@ def _sample(labels: Tensor, phases: int, count: int) -> Tensor:
     members = [(labels == phase)[:, None] for phase in range(phases)]
     roots = [math.sqrt(int(member.sum())) for member in members]
     parts = [
-        ops.sample_positions(member, member, math.ceil(count * root / sum(roots)))
+        kernels.sample_positions(member, member, math.ceil(count * root / sum(roots)))
         for member, root in zip(members, roots, strict=True)
         if root
     ]
@@ -83,7 +83,7 @@ def _describe(classifier: Classifier, example: Example) -> Description:
     *stages, last = classifier.stages(view)
     assert isinstance(last, Classify)
     view = view._replace(values=run_stages(stages, view))
-    positions = ops.sample_positions(view.values, view.mask, SAMPLE)
+    positions = kernels.sample_positions(view.values, view.mask, SAMPLE)
     return last.describe(view, last.decide(last.measure(view, positions)))
 
 

@@ -27,7 +27,7 @@ class Palette(NamedTuple):
     @classmethod
     def of(cls, image: Tensor, mask: Tensor | None, extent: Sequence[float]) -> Self:
         """The palette of an image whose sides have these lengths."""
-        points = ops.take(image, ops.sample_positions(image, mask))
+        points = ops.take(image, kernels.sample_positions(image, mask))
         count = min(_COLOURS, points.shape[2])
         first = torch.arange(count, device=image.device) * points.shape[2] // count
         colours = kernels.lloyd(points, points.index_select(2, first).mT, 6)

@@ -292,7 +292,7 @@ class SelectiveLevelSet(Model[Data, State]):
         else:
             outside = (z.shape[2] - inside.size).clamp(min=1) / z.shape[2]
             square = (((inside.mean - mean.flatten(2)) / outside) ** 2).sum((1, 2))
-        _, span = ops.robust_range(image, ops.sample_positions(image))
+        _, span = kernels.robust_range(image, kernels.sample_positions(image))
         return ops.unsqueeze_like(square, span).maximum((0.02 * span) ** 2).sqrt()
 
     def _descend(self, data: Data) -> Tensor:

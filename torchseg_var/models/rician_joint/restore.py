@@ -104,7 +104,7 @@ class Restorer(Tunable):
         factors = () if self.blur is None else self.blur.factors(problem)
         peak = ops.unsqueeze_like(image.new_ones(len(image)), image)
         if admm is None:
-            low, span = ops.robust_range(image, ops.sample_positions(image, problem.mask))
+            low, span = kernels.robust_range(image, kernels.sample_positions(image, problem.mask))
             peak = low.amax(1, keepdim=True).relu() + span
         if self.noise_std is None:
             noise = ops.unsqueeze_like(noise_level(image / peak, problem.mask), image)
@@ -196,7 +196,7 @@ def noise_level(image: Tensor, mask: Tensor | None = None) -> Tensor:
     measured = measured if mask is None else measured & mask
     box = [image.new_full((1, 7), 1 / 7)] * (image.ndim - 2)
     power = kernels.separable_filter(image * image, box)
-    positions = ops.sample_positions(image, measured, _NOISE_SAMPLES)
+    positions = kernels.sample_positions(image, measured, _NOISE_SAMPLES)
     return rician_level(image, power, positions, measured)
 
 

@@ -28,7 +28,8 @@ def k_means(problem: Problem, features: Tensor, positions: Tensor) -> Tensor:
             centres = kernels.lloyd(points, ops.region_means(points, members), _LLOYD_ITERATIONS)
             labels = kernels.nearest(features, centres)
         elif problem.markers is not None:
-            labels = initial_labels(problem, Normalized(features, zero, zero + 1, zero, positions))
+            scaled = Normalized(features, zero, zero + 1, zero, positions, ops.variance(points))
+            labels = initial_labels(problem, scaled)
         else:
             labels = kernels.nearest(features, _best_centres(points, problem.phases))
         labels = labels.to(torch.int16)

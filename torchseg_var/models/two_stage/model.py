@@ -143,8 +143,10 @@ class TwoStage(Model[Data, Any]):
             spacing=problem.spacing,
             smoothness=problem.smoothness * self.smoother.smoothness,
         )
-        _, low, span, _, positions = normalize(image, mask)
-        return Data(problem, self.smoother.prepare(first), low, span, positions)
+        scaled = normalize(image, mask)
+        return Data(
+            problem, self.smoother.prepare(first), scaled.low, scaled.span, scaled.positions
+        )
 
     def init(self, data: Data) -> Any:
         return self.smoother.init(data.first)

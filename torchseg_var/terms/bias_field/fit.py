@@ -6,7 +6,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchseg_var import ops
+from torchseg_var import kernels, ops
 from torchseg_var.core import Restoration, check_count
 from torchseg_var.core.scaling import normalize
 from torchseg_var.core.start import smooth_inside
@@ -78,7 +78,7 @@ def field_from_pairs(image: Tensor, mask: Tensor | None, degree: int) -> Tensor:
     at every round. As the field proves strong, they forgive more and the pull towards a flat field
     fades, or else the steepest shading would pass for boundaries.
     """
-    positions, ndim = ops.sample_positions(image, mask), image.ndim - 2
+    positions, ndim = kernels.sample_positions(image, mask), image.ndim - 2
     here, there = positions.repeat(1, ndim), _partners(positions, image.shape[2:])
     grey = smooth_inside(image.mean(1, keepdim=True), ops.gaussian_taps(image, 0.8, None, 1), mask)
     first, second = ops.take(grey, here).abs(), ops.take(grey, there).abs()
@@ -109,7 +109,7 @@ def field_from_phases(image: Tensor, probs: Tensor, mask: Tensor | None, degree:
     A phase counts by its precision. Otherwise a broad one, such as ink, would take in a dim corner,
     raise the field's error there, and spread.
     """
-    positions = ops.sample_positions(image, mask)
+    positions = kernels.sample_positions(image, mask)
     basis = Polynomials.around(image, positions, degree)
     design, f = basis.at(positions), ops.take(image, positions)
     members, coefficients = (

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchseg_var import ops
+from torchseg_var import kernels, ops
 from torchseg_var.core import Problem
 from torchseg_var.terms.features.bank import Bank, Description
 from torchseg_var.terms.features.logistic import estimate_shares, fit_logistic
@@ -70,7 +70,7 @@ def _marks(problem: Problem) -> tuple[Tensor, Tensor]:
     if markers is None:
         raise ValueError("Features needs markers: k + 1 on some pixels of each phase k.")
     positions = torch.cat(
-        [ops.sample_positions(markers, markers == k + 1, _MARKS) for k in range(phases)], 1
+        [kernels.sample_positions(markers, markers == k + 1, _MARKS) for k in range(phases)], 1
     )
     members = ops.one_hot(ops.take(markers, positions)[:, 0] - 1, phases, problem.like.dtype)
     sizes = members.sum(2, keepdim=True)
@@ -87,7 +87,7 @@ def _classify(
     features: Description, widths: list[float], marks: Tensor, shares: Tensor, view: View
 ) -> Tensor:
     """The costs from a classifier on features of these widths; for two phases, one channel."""
-    positions = torch.cat([marks, ops.sample_positions(view.values, view.mask, _SAMPLE)], 1)
+    positions = torch.cat([marks, kernels.sample_positions(view.values, view.mask, _SAMPLE)], 1)
     marked, usual = features.at(positions).tensor_split([marks.shape[1]], 2)
     mean = usual.mean(2, keepdim=True)
     deviation = (((usual - mean) ** 2).mean(2, keepdim=True) + 1e-6).sqrt()

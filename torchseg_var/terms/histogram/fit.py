@@ -10,16 +10,12 @@ from torchseg_var import ops
 from torchseg_var.core.checks import check_count
 from torchseg_var.core.scaling import MARGIN
 from torchseg_var.terms.fits import Fit
+from torchseg_var.terms.histogram.densities import learned_table
+from torchseg_var.terms.histogram.densities_kernel import adaptive_table
 from torchseg_var.terms.histogram.tables_kernel import histogram, look_up
-from torchseg_var.terms.survey import MIN_VARIANCE, Survey
+from torchseg_var.terms.survey import Survey
 
 SPAN = (-MARGIN, 1 + MARGIN)
-# The share of each phase's density that is spread evenly. More makes unseen values cheaper, and
-# the phases less distinct.
-_UNIFORM = 1e-3
-# `Adaptive` turns from Gaussians to histograms as those gain from the first to the second of these
-# nats per pixel. Lower notices odd noise sooner, and mistakes chance for it more often.
-_CHANCE, _CERTAIN = 0.02, 0.08
 
 
 class Histogram(Fit):
@@ -51,9 +47,7 @@ class Histogram(Fit):
 
     def table(self, counts: Tensor) -> Tensor:
         """The negative log-likelihood at each node."""
-        density = counts @ self.smoothing.to(counts)
-        density = density / (density.sum(3, keepdim=True) + 1e-3)
-        return -(density + _UNIFORM / self.nodes).log()
+        return learned_table(counts, self.smoothing.to(counts))
 
     def forward(
         self, image: Tensor, probs: Tensor, mask: Tensor | None, survey: Survey | None
@@ -87,12 +81,4 @@ class Adaptive(Histogram):
         self.register_buffer("levels", torch.linspace(*SPAN, self.nodes), persistent=False)
 
     def table(self, counts: Tensor) -> Tensor:
-        levels = self.levels.to(counts)
-        means = (counts @ levels + 0.5e-3) / (counts.sum(3) + 1e-3)
-        squares = (levels - means[..., None]) ** 2
-        total = counts.sum((1, 2, 3), keepdim=True) + 1e-3
-        variance = (counts * squares).sum((1, 2, 3), keepdim=True) / total + MIN_VARIANCE
-        gaussian, learned = squares / (2 * variance), super().table(counts)
-        normal = gaussian + (-gaussian).logsumexp(3, keepdim=True)
-        gain = (counts * (normal - learned)).sum((1, 2, 3), keepdim=True) / total
-        return torch.lerp(gaussian, learned, ((gain - _CHANCE) / (_CERTAIN - _CHANCE)).clamp(0, 1))
+        return adaptive_table(counts, self.smoothing.to(counts), self.levels.to(counts))

@@ -10,14 +10,18 @@ from torchseg_var.kernels.devices import ported
 from torchseg_var.kernels.lanes import (
     LANES,
     SHORT_TABLE,
+    any_set,
     convert,
     gather,
     item,
     least,
     load,
     most,
+    ones,
+    put,
+    scatter_pairs,
     store,
-    store_column,
+    truncate,
 )
 from torchseg_var.kernels.runtime import (
     Array,
@@ -25,6 +29,7 @@ from torchseg_var.kernels.runtime import (
     empty,
     inline,
     kernel,
+    planes,
     run,
     split,
     twin,
@@ -33,9 +38,7 @@ from torchseg_var.kernels.runtime import (
 from torchseg_var.terms.histogram import tables
 
 _TRITON = "torchseg_var.terms.histogram.tables_triton"
-_BLOCK = 64  # pixels taken at a time; more crowd the tables out of the first cache level
-_COPIES = 4  # neighbours count into different copies, so that equal pixels need not queue
-_RUN = 1 << 12  # pixels counted in the image's precision, before they join a float64 total
+_RUN = 1 << 13  # pixels counted in the image's precision, before they join a float64 total
 
 
 @twin(ported(tables.histogram, _TRITON))
@@ -43,15 +46,14 @@ def histogram(
     image: Tensor, probs: Tensor, mask: Tensor | None, span: tuple[float, float], nodes: int
 ) -> Tensor:
     """`tables.histogram`."""
-    pixels, weights = array(image.flatten(2)), array(probs.flatten(2))
+    pixels, weights = planes(image), planes(probs)
     inputs = (pixels, _grid(pixels, span, nodes), _inside(mask), weights)
-    spans, channels = _spans(pixels), image.shape[1]
-    parts = np.zeros((len(spans), len(pixels), max(probs.shape[1], 2), channels, nodes))
+    spans, (batch, channels, _) = _spans(pixels), pixels.shape
+    parts = np.zeros((len(spans), batch, max(weights.shape[1], 2), channels, nodes))
 
     def count(part: int, first: int, last: int, start: int, stop: int) -> None:
-        copies = vectors(channels * nodes * _COPIES, image.dtype)
-        scratch = (copies, *_scratch(image), vectors(_BLOCK, image.dtype))
-        _count(first, last, start, stop, *inputs, parts[part], *scratch)
+        pairs = vectors(parts[0, 0].size, image.dtype)
+        _count(first, last, start, stop, *inputs, parts[part], pairs)
 
     run(count, [(part, *piece) for part, piece in enumerate(spans)])
     return torch.from_numpy(parts.sum(0).astype(pixels.dtype))
@@ -68,15 +70,15 @@ def look_up(
     """`tables.look_up`."""
     batch, phases, _, nodes = table.shape
     result = empty((batch, phases, *image.shape[2:]), image.dtype)
-    pixels, costs = array(image.flatten(2)), array(result.flatten(2))
-    lines = array(image.new_zeros(*table.shape[:3], 2, max(nodes, SHORT_TABLE)))
-    lines[..., 0, :nodes], lines[..., 1, : nodes - 1] = array(table), np.diff(array(table))
-    inputs = (pixels, _grid(pixels, span, nodes), _inside(mask), lines)
+    pixels, values = planes(image), array(table)
+    lines = vectors(values.size // nodes * 2 * -(-max(nodes, SHORT_TABLE) // LANES), image.dtype)
+    lines = lines.reshape(*values.shape[:3], 2, -1)
+    lines[..., 0, :nodes], lines[..., 1, : nodes - 1] = values, values[..., 1:] - values[..., :-1]
     caps = np.empty(0, pixels.dtype) if cap is None else array(cap)
+    inputs = (pixels, _grid(pixels, span, nodes), _inside(mask), lines, caps, planes(result))
 
     def fill(first: int, last: int, start: int, stop: int) -> None:
-        scratch = (*_scratch(image), vectors(phases, image.dtype))
-        _look_up(first, last, start, stop, *inputs, caps, costs, *scratch)
+        _look_up(first, last, start, stop, *inputs, vectors(phases, image.dtype))
 
     run(fill, _spans(pixels))
     return result
@@ -98,22 +100,12 @@ def _grid(pixels: Array, span: tuple[float, float], nodes: int) -> Array:
     return np.array([span[0], (nodes - 1) / (span[1] - span[0]), nodes - 2], pixels.dtype)
 
 
-def _scratch(image: Tensor) -> tuple[Array, Array]:
-    """For each value in a block, its lower node and its share in the upper one."""
-    count = image.shape[1] * _BLOCK // LANES
-    return vectors(count, torch.int32), vectors(count, image.dtype)
-
-
 @inline
-def _locate(pixels: Array, first: int, size: int, grid: Array, index: Array, share: Array) -> None:
-    _, channels, count = pixels.shape
-    low, rate, last = item(grid, 0), item(grid, 1), item(grid, 2)
-    for c in range(channels):
-        for i in range(0, size, LANES):
-            position = (load(pixels, first + c * count + i, size - i) - low) * rate
-            node = convert(least(most(position, 0), last), index)
-            store(index, c * _BLOCK + i, LANES, node)
-            store(share, c * _BLOCK + i, LANES, position - convert(node, share))
+def _locate(pixels: Array, first: int, n: int, grid: Array) -> Any:
+    """For `n` values, the lower node and the share of the upper one."""
+    position = (load(pixels, first, n) - item(grid, 0)) * item(grid, 1)
+    node = truncate(least(most(position, 0), item(grid, 2)))
+    return node, position - convert(node, pixels)
 
 
 @inline
@@ -132,52 +124,38 @@ def _count(
     inside: Array,
     probs: Array,
     counts: Array,
-    copies: Array,
-    index: Array,
-    share: Array,
-    block: Array,
+    pairs: Array,
 ) -> None:
-    """A node is a vector with a lane per phase, so up to `LANES` phases cost as much as one."""
+    """`pairs` has a vector per node, which collects shares for that node and for the next in turn.
+
+    Most vectors of pixels belong to one or two phases, and cost nothing in the others.
+    """
     _, phases, channels, nodes = counts.shape
-    (_, given, count), entries = probs.shape, channels * nodes
+    _, given, count = probs.shape
     for b in range(first, last):
-        for lowest in range(0, phases, LANES):
-            group = min(LANES, phases - lowest)
-            for offset in range(start, stop, _BLOCK):
-                size = min(_BLOCK, stop - offset)
-                for k in range(group):
-                    plane = (b * given + (lowest + k) * (given > 1)) * count + offset
-                    for i in range(0, size, LANES):
-                        weight = load(probs, plane + i, size - i)
-                        if (given == 1) & (k == 0):
-                            weight = 1 - weight
-                        weight = _masked(weight, inside, b * count + offset + i, size - i, probs)
-                        store_column(block, i * LANES + k, weight)
-                _locate(pixels, b * channels * count + offset, size, grid, index, share)
-                for c in range(channels):
-                    for i in range(size):
-                        node = c * nodes + item(index, c * _BLOCK + i)
-                        at = ((i & _COPIES - 1) * entries + node) * LANES
-                        weight = load(block, i * LANES, LANES)
-                        above, upper = at + LANES, weight * item(share, c * _BLOCK + i)
-                        store(copies, at, LANES, load(copies, at, LANES) + (weight - upper))
-                        store(copies, above, LANES, load(copies, above, LANES) + upper)
-                if (offset + size == stop) | ((offset + size - start) % _RUN == 0):
-                    _empty_into(counts, (b * phases + lowest) * entries, group, copies)
+        for i in range(start, stop, LANES):
+            for k in range(phases):
+                weight = load(probs, (b * given + k * (given > 1)) * count + i, stop - i)
+                if (given == 1) & (k == 0):
+                    weight = ones(probs, stop - i) - weight
+                weight = _masked(weight, inside, b * count + i, stop - i, probs)
+                for c in range(channels * any_set(weight)):
+                    node, share = _locate(pixels, (b * channels + c) * count + i, stop - i, grid)
+                    table, upper = (k * channels + c) * nodes * LANES, weight * share
+                    scatter_pairs(pairs, table, node, weight - upper, upper)
+            if (i + LANES >= stop) | ((i + LANES - start) % _RUN == 0):
+                _empty_into(counts, b * pairs.shape[0], pairs)
 
 
 @inline
-def _empty_into(counts: Array, first: int, phases: int, copies: Array) -> None:
-    flat, zero, entries = counts.flat, load(copies, 0, 0), len(copies) // _COPIES
-    for entry in range(entries):
-        at, summed = entry * LANES, zero
-        for copy in range(_COPIES):
-            summed = summed + load(copies, at + copy * entries * LANES, LANES)
-            store(copies, at + copy * entries * LANES, LANES, zero)
-        store(copies, at, LANES, summed)
-        for k in range(phases):
-            flat[first + k * entries + entry] += item(copies, at + k)
-        store(copies, at, LANES, zero)
+def _empty_into(counts: Array, first: int, pairs: Array) -> None:
+    upper = 0.0
+    for node in range(pairs.shape[0]):
+        own, upper = upper, 0.0
+        for at in range(node * LANES, (node + 1) * LANES, 2):
+            own, upper = own + item(pairs, at), upper + item(pairs, at + 1)
+        put(counts, first + node, item(counts, first + node) + own)
+        store(pairs, node * LANES, LANES, load(pairs, 0, 0))
 
 
 @kernel
@@ -192,33 +170,28 @@ def _look_up(
     lines: Array,
     caps: Array,
     costs: Array,
-    index: Array,
-    share: Array,
     sums: Array,
 ) -> None:
     """`lines` holds each node's value, and the rise to the next node."""
     _, phases, channels, _, nodes = lines.shape
     count, zero = pixels.shape[2], load(sums, 0, 0)
     for b in range(first, last):
-        for offset in range(start, stop, _BLOCK):
-            size = min(_BLOCK, stop - offset)
-            _locate(pixels, b * channels * count + offset, size, grid, index, share)
-            for i in range(0, size, LANES):
-                cheapest = zero
+        for i in range(start, stop, LANES):
+            cheapest = zero
+            for c in range(channels):
+                node, share = _locate(pixels, (b * channels + c) * count + i, stop - i, grid)
                 for k in range(phases):
-                    cost = zero
-                    for c in range(channels):
-                        row, at = ((b * phases + k) * channels + c) * 2 * nodes, c * _BLOCK + i
-                        node = load(index, at, LANES)
-                        below = gather(lines, row, nodes, node)
-                        rise = gather(lines, row + nodes, nodes, node)
-                        cost = cost + (below + load(share, at, LANES) * rise)
+                    row = ((b * phases + k) * channels + c) * 2 * nodes
+                    rise = gather(lines, row + nodes, nodes, node)
+                    cost = gather(lines, row, nodes, node) + share * rise
+                    if c:
+                        cost += load(sums, k * LANES, LANES)
                     store(sums, k * LANES, LANES, cost)
                     if phases > 1:
                         cheapest = least(cheapest, cost) if k else cost
-                for k in range(phases):
-                    cost = load(sums, k * LANES, LANES)
-                    if caps.size:
-                        cost = least(most(cost - cheapest, -item(caps, b)), item(caps, b))
-                    cost = _masked(cost, inside, b * count + offset + i, size - i, costs)
-                    store(costs, (b * phases + k) * count + offset + i, size - i, cost)
+            for k in range(phases):
+                cost = load(sums, k * LANES, LANES)
+                if caps.size:
+                    cost = least(most(cost - cheapest, -item(caps, b)), item(caps, b))
+                cost = _masked(cost, inside, b * count + i, stop - i, costs)
+                store(costs, (b * phases + k) * count + i, stop - i, cost)
