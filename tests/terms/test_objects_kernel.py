@@ -2,7 +2,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from torchseg_var.kernels.statistics import order_statistics
+from torchseg_var.kernels.ranks import order_statistics
 from torchseg_var.ops import statistics
 from torchseg_var.terms.objects import price, price_kernel
 

@@ -16,9 +16,9 @@ from torch import Tensor
 from torchseg_var import kernels, ops
 from torchseg_var.core.scaling import Normalized, fills_phases, normalize
 from torchseg_var.core.start import smooth_inside
+from torchseg_var.kernels.ranks import quantiles
 from torchseg_var.kernels.runtime import Array
-from torchseg_var.kernels.statistics import mean, phase_means, quantiles, variance
-from torchseg_var.ops.statistics import gradient_at
+from torchseg_var.kernels.statistics import gradient_at, mean, phase_means, variance
 from torchseg_var.terms.fixed import View
 from torchseg_var.terms.objects.background import fill_rim
 

@@ -1,5 +1,6 @@
 """The one loop that runs a solver until each sample has converged."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -64,6 +65,14 @@ class Run(Generic[Output]):
     residuals: dict[str, Tensor]
 
 
+class _Outcome(NamedTuple):
+    """How a sample left the loop."""
+
+    steps: int
+    settled: bool  # whether it met the stopping rule
+    astray: bool  # whether the solver says that it `failed`
+
+
 def _relative_change(before: Tensor, after: Tensor) -> Tensor:
     scale = torch.maximum(before.abs(), after.abs())
     return (after - before).abs() / scale.clamp(min=1e-12)
@@ -106,8 +115,7 @@ def converge(
     check_number("tol", tol)
     check_count("max_steps", max_steps)
     running = torch.arange(len(like), device=like.device)
-    steps, converged = torch.zeros_like(running), torch.zeros_like(running, dtype=torch.bool)
-    failed, astray_seen = torch.zeros_like(converged), False
+    samples, outcomes = list(range(len(like))), dict[int, _Outcome]()  # `running`, on the host
     records: dict[str, list[Tensor]] = {}
     finished: list[tuple[Tensor, Output]] = []
     state, step = solver.init(data), 0
@@ -121,49 +129,57 @@ def converge(
         if energy is None:
             energy = like.new_full((len(running),), torch.nan)
         after = rule.watch(data, state, energy)
-        settled = rule.change(before, after) <= tol
-        stopped, finite = torch.stack([settled, energy.isfinite()]).tolist()  # the one host read
-        if has_energy and not all(finite):
+        changes, energies = torch.stack([rule.change(before, after), energy]).tolist()  # one read
+        if has_energy and not all(map(math.isfinite, energies)):
             raise FloatingPointError(
                 f"{type(solver).__name__} diverged at step {step}; check its weights against the "
                 "image's range."
             )
         for name, values in {"energy": energy, **solver.residuals(data, state)}.items():
             columns = records.setdefault(name, [])
-            columns.append(columns[-1].index_copy(0, running, values) if columns else values)
+            columns.append(columns[-1].index_copy(0, running, values) if outcomes else values)
         if callback is not None:
             callback(Progress(step, max_steps, running, energy, _bind(preview, data, state)))
 
-        if (step == max_steps or any(stopped)) and (
-            astray := solver.failed(data, state)
-        ) is not None:
-            failed[running], astray_seen = astray, True
-        if step == max_steps or all(stopped):
-            steps[running], converged[running] = step, settled
-            data, state = solver.lighten(data, state, finished=True)
-            finished.append((running, finish(data, state)))
-            break
-        if any(stopped):
-            done = running[settled]
-            steps[done], converged[done] = step, True
-            finished.append((done, finish(*select_samples((data, state), settled))))
-            running, data, state, after = select_samples((running, data, state, after), ~settled)
+        settled = [change <= tol for change in changes]
+        if step == max_steps or any(settled):
+            failed = solver.failed(data, state)
+            astray = [False] * len(samples) if failed is None else failed.tolist()
+            for sample, has_settled, is_astray in zip(samples, settled, astray, strict=True):
+                if has_settled or step == max_steps:
+                    outcomes[sample] = _Outcome(step, has_settled, is_astray)
+            samples = [sample for sample in samples if sample not in outcomes]
+            if not samples:
+                data, state = solver.lighten(data, state, finished=True)
+                finished.append((running, finish(data, state)))
+                break
+            done = torch.tensor(settled, device=like.device)
+            finished.append((running[done], finish(*select_samples((data, state), done))))
+            running, data, state, after = select_samples((running, data, state, after), ~done)
         before = after
 
-    name, unfinished = type(solver).__name__, ~(converged | failed)
-    if astray_seen and failed.any():
-        message = f"{name} did not converge for samples {_listed(failed)}: {solver.failure}."
-        warn(message, ConvergenceWarning)
-    if not all(stopped) and unfinished.any():
-        warn(
-            f"{name} had not converged after {max_steps} steps for samples "
-            f"{_listed(unfinished)}; raise max_steps or tol.",
-            ConvergenceWarning,
-        )
+    ordered = [outcomes[sample] for sample in range(len(like))]
+    _report(solver, ordered, max_steps)
     histories = {name: torch.stack(columns, 1) for name, columns in records.items()}
     return Run(
-        _reassemble(finished), steps, converged & ~failed, histories.pop("energy"), histories
+        _reassemble(finished),
+        torch.tensor([end.steps for end in ordered], device=like.device),
+        torch.tensor([end.settled and not end.astray for end in ordered], device=like.device),
+        histories.pop("energy"),
+        histories,
     )
+
+
+def _report(solver: Solver[Any, Any], outcomes: list[_Outcome], max_steps: int) -> None:
+    name = type(solver).__name__
+    if astray := [sample for sample, end in enumerate(outcomes) if end.astray]:
+        warn(f"{name} did not converge for samples {astray}: {solver.failure}.", ConvergenceWarning)
+    if moving := [sample for sample, end in enumerate(outcomes) if not (end.settled or end.astray)]:
+        warn(
+            f"{name} had not converged after {max_steps} steps for samples {moving}; raise "
+            "max_steps or tol.",
+            ConvergenceWarning,
+        )
 
 
 @contextmanager
@@ -183,10 +199,6 @@ def warn(message: str, category: type[Warning]) -> None:
         held.append((message, category))
         return
     warn_caller(message, category)
-
-
-def _listed(chosen: Tensor) -> list[int]:
-    return chosen.nonzero().flatten().tolist()
 
 
 def _bind(function: Callable[..., Tensor], *args: Any) -> Callable[[], Tensor]:

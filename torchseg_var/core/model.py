@@ -204,7 +204,7 @@ class Model(Solver[Data, State]):
                 callback=callback,
             )
         labels, sizes, floats = run.output
-        if not sizes.all():
+        if 0 in sizes.flatten().tolist():
             sample, phase = (sizes == 0).nonzero()[0].tolist()
             message = f"Phase {phase} of sample {sample} is empty; {self.empty_advice}."
             warn(message, EmptyPhaseWarning)

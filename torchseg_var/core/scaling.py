@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchseg_var import kernels, ops
-from torchseg_var.kernels.runtime import can_fuse, may_branch, planes
+from torchseg_var.kernels.runtime import can_fuse, empty, may_branch, planes
 from torchseg_var.kernels.statistics import variance_and_noise
 
 # How far a normalised image may leave [0, 1]. More keeps the contrast of rare bright or dark
@@ -135,4 +135,7 @@ def _normalized(
 
 def rescale(image: Tensor, low: Tensor, span: Tensor) -> Tensor:
     """(image − low) / span, with outliers clipped."""
+    if can_fuse(image, low, span):  # one new array, in place of two
+        scaled = torch.sub(image, low, out=empty(image.shape, image.dtype))
+        return scaled.div_(span).clamp_(-MARGIN, 1 + MARGIN)
     return (image - low).div_(span).clamp(-MARGIN, 1 + MARGIN)

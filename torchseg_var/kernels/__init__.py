@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from torchseg_var.compat import moved_names
 from torchseg_var.kernels.clustering import lloyd, nearest
 from torchseg_var.kernels.filters import separable_filter, solve_spectral
-from torchseg_var.kernels.primal_dual import primal_dual
+from torchseg_var.kernels.primal_dual import primal_dual, saddle_at
 from torchseg_var.kernels.statistics import extremes, ring, robust_range, sample_positions
 
 if not TYPE_CHECKING:  # which would let any misspelt name pass
@@ -23,6 +23,7 @@ __all__ = [
     "primal_dual",
     "ring",
     "robust_range",
+    "saddle_at",
     "sample_positions",
     "separable_filter",
     "solve_spectral",

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
+import llvmlite.binding as llvm
 import numba
 from numba import types
 from numba.core import compiler
@@ -28,8 +29,15 @@ _OPTIONS: dict[str, Any] = {
     "_nrt": False,  # no reference counting on row views, hence no allocation inside a kernel
     "no_cfunc_wrapper": True,
 }
-# Passes that serve only closures, comprehensions and array expressions, which no kernel has.
-_IDLE_PASSES = ("inline_closure_likes", "nopython_rewrites")
+# Passes that serve only closures, comprehensions, array expressions, `with` blocks and Numba's own
+# inlining, which no kernel has.
+_IDLE_PASSES = (
+    "inline_closure_likes",
+    "nopython_rewrites",
+    "with_lifting",
+    "inline_inlinables",
+    "inline_overloads",
+)
 _log = logging.getLogger(__name__)
 
 
@@ -69,9 +77,9 @@ def register_helper(function: Callable[..., Any]) -> None:
 
 
 class _KernelLibrary(JITCodeLibrary):
-    """Code that skips the first round of optimisation if its file spells vectors out in `lanes`.
+    """Code that gets one light round of optimisation if its file spells vectors out in `lanes`.
 
-    Plain loops need that round: without it, LLVM fails to vectorise some of them.
+    Plain loops need all of Numba's rounds: without them, LLVM fails to vectorise some.
     """
 
     def __init__(self, codegen: Any, function: Any) -> None:
@@ -83,6 +91,15 @@ class _KernelLibrary(JITCodeLibrary):
             ll_module.data_layout = self._codegen._data_layout
         else:
             super()._optimize_functions(ll_module)
+
+    def _optimize_final_module(self) -> None:
+        if not self._has_lanes:
+            super()._optimize_final_module()
+            return
+        tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+        tuning.loop_vectorization = tuning.slp_vectorization = tuning.loop_unrolling = False
+        passes = llvm.create_pass_builder(self._codegen._tm, tuning)
+        passes.getModulePassManager().run(self._final_module, passes)
 
 
 class _HelperLibrary(_KernelLibrary):

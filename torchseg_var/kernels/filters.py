@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchseg_var import ops
 from torchseg_var.kernels.devices import ported
-from torchseg_var.kernels.lanes import LANES, item, load, put, store
+from torchseg_var.kernels.lanes import LANES, item, least, load, most, put, store
 from torchseg_var.kernels.runtime import (
     Array,
     array,
@@ -113,7 +113,7 @@ def _correlate(
         left = right = load(source, 0, 0)
         for t in range(size):
             tap = item(taps, b * (samples > 1) * size + t)
-            i = origin + min(max(centre + t - size // 2, 0), count - 1) * stride + x
+            i = origin + least(most(centre + t - size // 2, 0), count - 1) * stride + x
             left += tap * load(source, i, length - x)
             right += tap * load(source, i + LANES, length - x - LANES)
         store(target, at + x, length - x, left)

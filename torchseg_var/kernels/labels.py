@@ -7,6 +7,7 @@ from torch import Tensor
 from torchseg_var.kernels.lanes import (
     LANES,
     convert,
+    count_equal,
     item,
     least,
     load,
@@ -20,6 +21,18 @@ from torchseg_var.kernels.runtime import Array, array, empty, kernel, planes, tw
 from torchseg_var.ops import labels as definition
 
 _BLOCK = 2048  # pixels summed in the input's precision, before they join a float64 total
+
+
+@twin(definition.both_phases)
+def both_phases(probs: Tensor) -> Tensor:
+    """`ops.labels.both_phases`, written straight into its result."""
+    if probs.shape[1] > 1:
+        return probs
+    both = empty((probs.shape[0], 2, *probs.shape[2:]), probs.dtype)
+    u, out = planes(probs, 1), planes(both)
+    np.subtract(1, u, out=out[:, 0])
+    out[:, 1] = u
+    return both
 
 
 @twin(definition.expected_cost)
@@ -43,10 +56,11 @@ def likeliest(probs: Tensor, mask: Tensor | None = None) -> Tensor:
 @twin(definition.label_change)
 def label_change(before: Tensor, after: Tensor, phases: int) -> Tensor:
     """`ops.labels.label_change`."""
-    counts = np.zeros((after.shape[0], phases + 1))
-    _count(planes(before, 1), planes(after, 1), counts, np.empty(1, np.float32))
-    sizes = counts[:, 1:]
-    return torch.from_numpy(counts[:, 0] / np.maximum(sizes.sum(1) - sizes.max(1), 1))
+    old, new = planes(before.to(after.dtype), 1), planes(after, 1)
+    counts = np.zeros((len(new), phases + 1), np.int64)
+    _count(old, new, counts)
+    changed, sizes = new.shape[1] - counts[:, 0], counts[:, 1:]
+    return torch.from_numpy(changed / np.maximum(sizes.sum(1) - sizes.max(1), 1))
 
 
 @twin(definition.label_sums)
@@ -86,20 +100,20 @@ def _likeliest(probs: Array, labels: Array) -> None:
 
 
 @kernel
-def _count(before: Array, after: Array, counts: Array, like: Array) -> None:
-    """`counts` has a row per sample: the pixels that changed, and then the size of each phase."""
+def _count(before: Array, after: Array, counts: Array) -> None:
+    """`counts` has a row per sample: the pixels that kept their label, and each phase's size."""
     (batch, size), columns = after.shape, counts.shape[1]
     for b in range(batch):
         for start in range(0, size, _BLOCK):
             for column in range(columns):
-                block = load(like, 0, 0)
-                for i in range(start, min(start + _BLOCK, size), LANES):
-                    new = convert(load(after, b * size + i, size - i), like)
+                count = item(counts, b * columns + column)
+                for i in range(start, least(start + _BLOCK, size), LANES):
+                    new = load(after, b * size + i, size - i)
                     if column:
-                        block += (new == column - 1) * ones(like, size - i)
+                        count += count_equal(new, column - 1, size - i)
                     else:
-                        block += new != convert(load(before, b * size + i, size - i), like)
-                put(counts, b * columns + column, item(counts, b * columns + column) + total(block))
+                        count += count_equal(new, load(before, b * size + i, size - i), size - i)
+                put(counts, b * columns + column, count)
 
 
 @kernel
@@ -111,7 +125,7 @@ def _sum(image: Array, labels: Array, sums: Array) -> None:
         for start in range(0, size, _BLOCK):
             for entry in range(phases * (channels + 1)):
                 k, c, block = entry // (channels + 1), entry % (channels + 1), load(image, 0, 0)
-                for i in range(start, min(start + _BLOCK, size), LANES):
+                for i in range(start, least(start + _BLOCK, size), LANES):
                     value = ones(image, size - i)
                     if c < channels:
                         value = load(image, (b * channels + c) * size + i, size - i)

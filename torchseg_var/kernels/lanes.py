@@ -196,6 +196,27 @@ def any_set(_: Any, vector: Any) -> Any:
     return types.boolean(vector), emit
 
 
+def _counter(comparison: str) -> Callable[..., Any]:
+    @intrinsic
+    def tally(_: Any, vector: Any, other: Any, count: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            others = _spread(context, builder, args[1], other, vector)
+            holds = builder.icmp_signed(comparison, args[0], others)
+            bits = builder.and_(holds, _first_lanes(builder, args[2]))
+            return builder.ctpop(
+                builder.zext(builder.bitcast(bits, ir.IntType(LANES)), args[2].type)
+            )
+
+        return types.intp(vector, other, types.intp), emit
+
+    return tally
+
+
+# Given `(vector, other, count)`: how many of the first `count` integers are equal to, or below,
+# those of another vector or a number.
+count_equal, count_below = _counter("=="), _counter("<")
+
+
 @intrinsic
 def ones(_: Any, array: Any, count: Any) -> Any:
     """Floats like those of an array: 1 in the first `count` lanes, and 0 in the others."""
@@ -208,11 +229,11 @@ def ones(_: Any, array: Any, count: Any) -> Any:
 
 
 def least(a: Any, b: Any) -> Any:
-    """The smaller value in each lane."""
+    """The smaller value in each lane, or the smaller of two integers."""
 
 
 def most(a: Any, b: Any) -> Any:
-    """The larger value in each lane."""
+    """The larger value in each lane, or the larger of two integers."""
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -282,6 +303,13 @@ def _splat(builder: Any, value: Any) -> Any:
     return builder.shuffle_vector(first, zeros, ir.Constant(ir.VectorType(_INDEX, LANES), None))
 
 
+def _spread(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
+    """A vector as it is, or a number of this `kind` in every lane."""
+    if kind == vector:
+        return value
+    return _splat(builder, context.cast(builder, value, kind, vector.dtype))
+
+
 def _call(
     builder: Any,
     name: str,
@@ -308,15 +336,28 @@ def _define(function: Callable[..., Any], instruction: Callable[..., Any]) -> No
         return result
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = signature.return_type
-        operands = [
-            x if kind == vector else _splat(builder, context.cast(builder, x, kind, vector.dtype))
-            for x, kind in zip(args, signature.args, strict=True)
-        ]
-        return instruction(builder, *operands)
+        pairs, vector = zip(args, signature.args, strict=True), signature.return_type
+        return instruction(builder, *(_spread(context, builder, *pair, vector) for pair in pairs))
 
     for kinds in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
         lower_builtin(function, *kinds)(emit)
+
+
+def _define_for_integers(function: Callable[..., Any], instruction: Callable[..., Any]) -> None:
+    """Make it work on two integers too. Numba's own `min` and `max` take longer to compile."""
+
+    @type_callable(function)
+    def choose(_: Any) -> Any:
+        def result(a: Any, b: Any) -> Any:
+            integers = isinstance(a, types.Integer) and isinstance(b, types.Integer)
+            return types.intp if integers else None
+
+        return result
+
+    @lower_builtin(function, types.Integer, types.Integer)
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = zip(args, signature.args, strict=True)
+        return instruction(builder, *(context.cast(builder, *pair, types.intp) for pair in pairs))
 
 
 def _pick(comparison: str) -> Callable[..., Any]:
@@ -339,6 +380,8 @@ _define(operator.mul, lambda builder, a, b: builder.fmul(a, b, flags=_FAST))
 _define(operator.truediv, lambda builder, a, b: builder.fdiv(a, b, flags=_FAST))
 _define(least, _pick("<"))
 _define(most, _pick(">"))
+_define_for_integers(least, _pick("<"))
+_define_for_integers(most, _pick(">"))
 _define(operator.or_, lambda builder, a, b: builder.or_(a, b))
 _define(operator.gt, _compare(">"))
 _define(operator.ge, _compare(">="))

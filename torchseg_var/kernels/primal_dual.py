@@ -36,6 +36,7 @@ from torchseg_var.kernels.lanes import (
 from torchseg_var.kernels.runtime import (
     Array,
     array,
+    empty,
     inline,
     kernel,
     planes,
@@ -140,6 +141,13 @@ def primal_dual(
     return x
 
 
+@twin(ops.Saddle.at)
+def saddle_at(u: Tensor) -> ops.Saddle:
+    """`ops.Saddle.at`, in memory that is quicker to fill when it is large."""
+    p = empty((*u.shape[:2], u.ndim - 2, *u.shape[2:]), u.dtype).zero_()
+    return ops.Saddle(empty(u.shape, u.dtype).copy_(u), empty(u.shape, u.dtype).copy_(u), p)
+
+
 def _extents(support: Tensor | None, u: Array) -> Array:
     """Where each row's support starts and stops, `(B, Z, Y, 2)`; empty if there is none."""
     if support is None:
@@ -183,7 +191,7 @@ def _sweep(
     next_phase = (pixels, ndim * pixels, (wk > 1) * ndim * wz * wy * width)
     for b in range(first, last):
         constants = _constants(table, b, batch)
-        for front in range(max(start - count, 0), min(stop + count, slices) + count):
+        for front in range(most(start - count, 0), least(stop + count, slices) + count):
             for t in range(count):
                 z = front - t
                 if grow > 0:
@@ -195,7 +203,7 @@ def _sweep(
                     primal = inside & ((start == 0) | (z > start + t))
                 low, high = 0, 1
                 if deep is not None:
-                    low, high = max(top - t, 0), min(top - t + block, rows)
+                    low, high = most(top - t, 0), least(top - t + block, rows)
                 for y in range(low, high * (dual | primal)):
                     left, right = 0, width
                     if extents.size:
@@ -203,7 +211,7 @@ def _sweep(
                         left, right = item(extents, at), item(extents, at + 1)
                     if deep is None:
                         edge = top - t * LANES
-                        left, right = max(left, edge), min(right, edge + block)
+                        left, right = most(left, edge), least(right, edge + block)
                     # At the last slice or row the neighbour is the pixel itself, so the difference
                     # is zero. The dual is zero there too, so the first slice and row look there.
                     down, across = rows * width * (z < slices - 1), width * (y < rows - 1)
@@ -256,15 +264,15 @@ def _box_row(
     plain, x = (LANES, LANES, True, strides, constants), 0
     while x < length:
         # The ends are masked, so that the vectors between them do not straddle cache lines.
-        n = min(LANES - ((at[0] + x) & (LANES - 1)), length - x)
-        part = (n, min(n, paired - x), dual, strides, constants)
+        n = least(LANES - ((at[0] + x) & (LANES - 1)), length - x)
+        part = (n, least(n, paired - x), dual, strides, constants)
         v, _, _ = _step(
             arrays, field, part, at, x, _before(arrays, at, x, strides), deep, isotropic
         )
         _commit(arrays, at[0] + x, n * primal, v, constants[1])
         x += n
         px = _before(arrays, at, x, strides)
-        while x + LANES <= min(length, paired) * (dual & primal):
+        while x + LANES <= least(length, paired) * (dual & primal):
             v, px, _ = _step(arrays, field, plain, at, x, px, deep, isotropic)
             _commit(arrays, at[0] + x, LANES, v, constants[1])
             x += LANES
@@ -292,7 +300,7 @@ def _simplex_row(
     halved = dual != primal  # At the edge of a thread's band. Such a row counts as moving.
     count = x = 0
     while x < length:
-        n = min(LANES - ((at[0] + x) & (LANES - 1)), length - x)
+        n = least(LANES - ((at[0] + x) & (LANES - 1)), length - x)
         put(spans, 2 * count, x)
         put(spans, 2 * count + 1, n)
         store(scratch, moves + count * LANES, LANES, ones(scratch, LANES * halved))
@@ -303,7 +311,7 @@ def _simplex_row(
         for s in range(count):
             x, n = item(spans, 2 * s), item(spans, 2 * s + 1)
             part, px = (
-                (n, min(n, paired - x), dual, strides, constants),
+                (n, least(n, paired - x), dual, strides, constants),
                 _before(arrays, own, x, strides),
             )
             v, _, found = _step(arrays, field, part, own, x, px, deep, isotropic)
@@ -405,8 +413,12 @@ def _ascend(p: Any, gradient: Any, bounds: Any, sigma: float, isotropic: bool | 
     widest = most(most(bz, by), most(bx, 1e-6))
     rate = sigma / (widest * widest)
     pz, py, px = pz + rate * bz * bz * gz, py + rate * by * by * gy, px + rate * bx * bx * gx
-    qz, qy, qx = pz / most(bz, 1e-6), py / most(by, 1e-6), px / most(bx, 1e-6)
-    scale = 1 / sqrt(most(qz * qz + qy * qy + qx * qx, 1))
+    # As reciprocals, constant weights are divided by once, and not at every pixel.
+    qz, qy, qx = pz * (1 / most(bz, 1e-6)), py * (1 / most(by, 1e-6)), px * (1 / most(bx, 1e-6))
+    square = qz * qz + qy * qy + qx * qx
+    if not any_set(square > 1):  # Away from boundaries, the dual stays inside.
+        return pz, py, px
+    scale = 1 / sqrt(most(square, 1))
     return pz * scale, py * scale, px * scale
 
 

@@ -31,7 +31,14 @@ _MIN_WORK = 1 << 21  # pixel updates below which another thread costs more than 
 _CACHE_LINE = 64  # bytes; a vector that straddles two takes twice as long to load
 _PLAIN, _HALF = (Tensor, torch.nn.Parameter), (torch.float16, torch.bfloat16)
 _SEQUENCES = (tuple, list)
-_local = threading.local()
+
+
+class _Settings(threading.local):
+    backend: Backend = "auto"
+    solving = False
+
+
+_local = _Settings()
 
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
@@ -51,7 +58,7 @@ def inline(function: Callable[P, R]) -> Callable[P, R]:
 
 def backend() -> Backend:
     """Which kernels this thread uses."""
-    return getattr(_local, "backend", "auto")
+    return _local.backend
 
 
 @contextmanager
@@ -72,7 +79,7 @@ def tensors_only() -> AbstractContextManager[None]:
 @contextmanager
 def solving() -> Iterator[None]:
     """Let this thread wait for a device, wherever a value from it can save work."""
-    before, _local.solving = getattr(_local, "solving", False), True
+    before, _local.solving = _local.solving, True
     try:
         yield
     finally:
@@ -81,7 +88,7 @@ def solving() -> Iterator[None]:
 
 def may_branch(*values: Any) -> bool:
     """Whether code may read `values` to skip work: for free on the CPU, or while solving."""
-    return can_fuse(*values) or (not is_transformed() and getattr(_local, "solving", False))
+    return can_fuse(*values) or (not is_transformed() and _local.solving)
 
 
 def is_tracing() -> bool:
@@ -110,7 +117,7 @@ def can_fuse(*values: Any) -> bool:
     """Whether a kernel may stand in for tensor ops on `values`: plain tensors, autograd off."""
     if torch.is_grad_enabled() or is_transformed():
         return False
-    return backend() == "auto" and _all_plain(values)
+    return _local.backend == "auto" and _all_plain(values)
 
 
 def _all_plain(values: Sequence[Any]) -> bool:

@@ -100,18 +100,6 @@ def extremes(image: Tensor) -> Tensor:
     return torch.from_numpy(np.concatenate([pixels.argmin(2), pixels.argmax(2)], 1))
 
 
-@twin(statistics.order_statistics)
-def order_statistics(values: Tensor, ranks: Sequence[int]) -> Tensor:
-    """`ops.statistics.order_statistics`. NumPy's vectorised sort beats torch's selection."""
-    return torch.from_numpy(np.sort(array(values)).take(ranks, -1))
-
-
-def quantiles(values: Tensor, *shares: float) -> tuple[Tensor, ...]:
-    """The nearest values below which these shares of the last axis lie."""
-    ranks = [round(share * (values.shape[-1] - 1)) for share in shares]
-    return order_statistics(values, ranks).unbind(-1)
-
-
 @twin(ops.ring)
 def ring(image: Tensor, positions: Tensor) -> Tensor:
     """`ops.ring`."""
@@ -119,14 +107,41 @@ def ring(image: Tensor, positions: Tensor) -> Tensor:
     return torch.from_numpy(taken(planes(image), around))
 
 
+@twin(statistics.gradient_at)
+def gradient_at(image: Tensor, positions: Tensor, spacing: Sequence[float] | None) -> Tensor:
+    """`ops.statistics.gradient_at`."""
+    pixels, places, shape, parts = planes(image), array(positions), image.shape[2:], []
+    lengths = spacing or [1.0] * len(shape)
+    for axis, index in enumerate(_indices(places, shape)):
+        stride = math.prod(shape[axis + 1 :])
+        ahead, behind = places + stride * (index < shape[axis] - 1), places - stride * (index > 0)
+        parts.append((taken(pixels, ahead) - taken(pixels, behind)) / (2 * float(lengths[axis])))
+    return torch.from_numpy(np.stack(parts, 2))
+
+
+@twin(statistics.unravel)
+def unravel(positions: Tensor, shape: Sequence[int]) -> list[Tensor]:
+    """`ops.statistics.unravel`. NumPy's division of integers is vectorised, and torch's is not."""
+    return [torch.from_numpy(index) for index in _indices(array(positions), shape)]
+
+
+def _indices(positions: Array, shape: Sequence[int]) -> list[Array]:
+    indices: list[Array] = []
+    for size in reversed(shape):
+        rest = positions // size
+        indices.insert(0, positions - rest * size)
+        positions = rest
+    return indices
+
+
 @twin(ops.robust_range)
 def robust_range(image: Tensor, positions: Tensor) -> tuple[Tensor, Tensor]:
     """`ops.robust_range`."""
-    sample = np.sort(taken(planes(image), array(positions)))
+    sample = taken(planes(image), array(positions))
     outliers = statistics.outlier_count(sample.shape[2])
-    low = sample[..., outliers - 1]
-    span = (sample[..., -outliers] - low).max(1)
-    if not (span > 0).all() or np.isnan(sample[..., -1]).any():
+    low = np.partition(sample, outliers - 1)[..., outliers - 1]
+    span = (np.partition(sample, -outliers)[..., -outliers] - low).max(1)
+    if not (span > 0).all():
         return ops.robust_range(image, positions)
     shape = (len(low), -1, *[1] * (image.ndim - 2))
     return torch.from_numpy(low.reshape(shape).copy()), torch.from_numpy(span.reshape(shape))

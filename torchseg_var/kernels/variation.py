@@ -6,7 +6,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchseg_var.kernels.lanes import LANES, load, most, sqrt, store, total
+from torchseg_var.kernels.lanes import (
+    LANES,
+    any_set,
+    load,
+    most,
+    preceding,
+    put,
+    sqrt,
+    store,
+    total,
+)
 from torchseg_var.kernels.runtime import (
     Array,
     empty,
@@ -54,8 +64,7 @@ def add_curvature(
     fixed = (costs, us, weight_rows(weight, u), float(factor), floor, out)
 
     def add(first: int, last: int) -> None:
-        above, scratch = np.zeros(us.shape[3:], us.dtype), np.zeros((3, us.shape[4] + 1), us.dtype)
-        _add_curvature(first, last, *fixed, above, scratch)
+        _add_curvature(first, last, *fixed, np.zeros((us.shape[3] + 1, us.shape[4]), us.dtype))
 
     run(add, split(us.size // us[0, 0, 0].size, us.size))
     return result
@@ -67,17 +76,17 @@ def _row(index: int, y: int, u: Array, weights: Array) -> Any:
     _, phases, slices, rows, width = u.shape
     wb, wk, ndim, wz, wy, _ = weights.shape
     b, k, z = index // (phases * slices), index // slices % phases, index % slices
-    own = (min(b, wb - 1) * wk + min(k, wk - 1)) * ndim * wz + min(z, wz - 1)
+    own = (b * (wb > 1) * wk + k * (wk > 1)) * ndim * wz + z * (wz > 1)
     down, across = rows * width * (z < slices - 1), width * (y < rows - 1)
-    return (index * rows + y) * width, (own * wy + min(y, wy - 1)) * width, down, across
+    return (index * rows + y) * width, (own * wy + y * (wy > 1)) * width, down, across
 
 
 @inline
 def _weighted_gradient(u: Array, weights: Array, row: Any, x: int, n: int) -> Any:
-    """The weights and weight · ∇u along z, y and x, at `n` pixels from `x` on."""
+    """The weights and weight · ∇u along z, y and x, from `x` on; the row has `n` more pixels."""
     i, w, down, across = row
     _, _, ndim, wz, wy, width = weights.shape
-    i, w, m, stride = i + x, w + x, min(n, width - 1 - x), wz * wy * width
+    i, w, m, stride = i + x, w + x, n - 1, wz * wy * width
     bz, by = load(weights, w, n), load(weights, w + stride, n)
     bx, here = load(weights, w + (ndim - 1) * stride, n), load(u, i, n)
     gz, gy = load(u, i + down, n) - here, load(u, i + across, n) - here
@@ -88,15 +97,17 @@ def _weighted_gradient(u: Array, weights: Array, row: Any, x: int, n: int) -> An
 def _measure(first: int, last: int, u: Array, weights: Array, sums: Array) -> None:
     width = u.shape[4]
     for index in range(first, last):
+        straight = euclidean = 0.0
         for y in range(u.shape[3]):
             row = _row(index, y, u, weights)
             anisotropic = isotropic = load(u, 0, 0)
             for x in range(0, width, LANES):
-                _, _, _, gz, gy, gx = _weighted_gradient(u, weights, row, x, min(LANES, width - x))
+                _, _, _, gz, gy, gx = _weighted_gradient(u, weights, row, x, width - x)
                 anisotropic = anisotropic + most(gz, 0 - gz) + most(gy, 0 - gy) + most(gx, 0 - gx)
                 isotropic = isotropic + sqrt(gz * gz + gy * gy + gx * gx)
-            sums[0, index] += total(anisotropic)
-            sums[1, index] += total(isotropic)
+            straight, euclidean = straight + total(anisotropic), euclidean + total(isotropic)
+        put(sums, index, straight)
+        put(sums, sums.shape[1] + index, euclidean)
 
 
 @kernel
@@ -109,26 +120,26 @@ def _add_curvature(
     factor: float,
     floor: float,
     out: Array,
-    above: Array,
-    scratch: Array,
+    fluxes: Array,
 ) -> None:
-    width = u.shape[4]
-    pull, behind, along = scratch[0], scratch[1], scratch[2]
+    """`fluxes` holds those into a slice from the one above, and last those from the row behind."""
+    _, _, _, rows, width = u.shape
+    behind = rows * width
     # The slice before the first is visited only for the flux across their common face. The flux
     # out of an image is zero, so nothing carries over from one image to the next.
-    for index in range(max(first - 1, 0), last):
-        for y in range(u.shape[3]):
-            row = _row(index, y, u, weights)
+    for index in range(most(first - 1, 0), last):
+        for y in range(rows):
+            row, earlier = _row(index, y, u, weights), load(u, 0, 0)
             for x in range(0, width, LANES):
-                n = min(LANES, width - x)
+                n, i, above = width - x, row[0] + x, y * width + x
                 bz, by, bx, gz, gy, gx = _weighted_gradient(u, weights, row, x, n)
-                length = sqrt(gz * gz + gy * gy + gx * gx + 1e-24)
-                scale = factor / most(length, floor * most(most(bz, by), bx))
+                scale = gz * gz + gy * gy + gx * gx
+                if any_set(scale):  # Most of a segmentation is flat.
+                    scale = factor / most(sqrt(scale + 1e-24), floor * most(most(bz, by), bx))
                 fz, fy, fx = bz * gz * scale, by * gy * scale, bx * gx * scale
-                store(pull, x, n, fz - load(above, y * width + x, n) + fy - load(behind, x, n) + fx)
-                store(above, y * width + x, n, fz)
-                store(behind, x, n, fy)
-                store(along, x + 1, n, fx)
-            for x in range(0, width if index >= first else 0, LANES):
-                i, n = row[0] + x, min(LANES, width - x)
-                store(out, i, n, load(cost, i, n) + load(pull, x, n) - load(along, x, n))
+                pull = fz - load(fluxes, above, n) + fy - load(fluxes, behind + x, n) + fx
+                pull = pull - preceding(earlier, fx)
+                store(out, i, n * (index >= first), load(cost, i, n) + pull)
+                store(fluxes, above, n, fz)
+                store(fluxes, behind + x, n, fy)
+                earlier = fx

@@ -230,7 +230,7 @@ class RegionModel(Model[Data, State]):
         return self.encode(ops.one_hot(labels, problem.phases, problem.like.dtype))
 
     def init(self, data: Data) -> State:
-        blocks = tuple(ops.Saddle.at(part) for part in self.cut(data.start))
+        blocks = tuple(kernels.saddle_at(part) for part in self.cut(data.start))
         zero = data.start.new_zeros([1] * data.start.ndim)
         return State(blocks, (zero,) * len(blocks), zero, zero.flatten())
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchseg_var.core import Problem, check_number
+from torchseg_var.kernels.labels import both_phases
 from torchseg_var.models.regions.base import Data, RegionModel, State, joined
 from torchseg_var.models.regions.published import disc
-from torchseg_var.ops.labels import both_phases
 
 
 class ChanVese(RegionModel):

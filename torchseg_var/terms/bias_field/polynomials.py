@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchseg_var.ops.statistics import unravel
+from torchseg_var.kernels.statistics import unravel
 
 
 class Polynomials(NamedTuple):

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torchseg_var import ops
 from torchseg_var.core import check_choice, check_count
-from torchseg_var.kernels.statistics import quantiles
+from torchseg_var.kernels.ranks import quantiles
 from torchseg_var.ops.statistics import noise_samples
 from torchseg_var.terms.features.bank import Bank, Description
 from torchseg_var.terms.features.fit import CAP

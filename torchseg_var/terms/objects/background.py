@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchseg_var import kernels, ops
 from torchseg_var.core.start import smooth_inside
-from torchseg_var.kernels.statistics import quantiles
+from torchseg_var.kernels.ranks import quantiles
+from torchseg_var.kernels.statistics import unravel
 from torchseg_var.ops.resampling import refine
-from torchseg_var.ops.statistics import unravel
 from torchseg_var.terms.fixed import Stage, View
 from torchseg_var.terms.objects.morphology import FAR, cell_minima, opening
 from torchseg_var.terms.objects.threshold import BLUR

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchseg_var import ops
 from torchseg_var.core.start import smooth_inside
-from torchseg_var.kernels.statistics import quantiles
+from torchseg_var.kernels.ranks import quantiles
 from torchseg_var.terms.fixed import Stage, View
 from torchseg_var.terms.objects.threshold import BLUR
 

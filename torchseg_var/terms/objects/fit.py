@@ -10,8 +10,8 @@ from torch import Tensor
 from torchseg_var import kernels, ops
 from torchseg_var.core import check_choice, check_number
 from torchseg_var.core.start import smooth_inside
-from torchseg_var.kernels.statistics import quantiles
-from torchseg_var.ops.statistics import gradient_at
+from torchseg_var.kernels.ranks import quantiles
+from torchseg_var.kernels.statistics import gradient_at
 from torchseg_var.terms.fixed import Stage, StagedFit, View
 from torchseg_var.terms.objects.background import (
     Negate,

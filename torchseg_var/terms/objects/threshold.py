@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchseg_var.kernels.statistics import quantiles
+from torchseg_var.kernels.ranks import quantiles
 from torchseg_var.ops.statistics import median
 from torchseg_var.terms.histogram.tables_kernel import histogram
 
