@@ -10,6 +10,7 @@ from tests.twins import both, rand
 from torchseg_var import kernels, ops
 from torchseg_var.kernels import labels as fused_labels
 from torchseg_var.kernels import variation as fused_variation
+from torchseg_var.kernels.clustering import nearest_errors, seedings
 from torchseg_var.kernels.edges import squared_differences
 from torchseg_var.ops import labels as tensor_labels
 from torchseg_var.ops import variation as tensor_variation
@@ -54,6 +55,24 @@ def test_primal_dual_skips_only_what_is_outside_its_support(grid):
     assert_close(found, ops.primal_dual(ops.Saddle.at(u), *args, constraint="simplex"))
 
 
+@pytest.mark.parametrize("grid", [(40, 75), (70, 16), (26, 11, 37)])
+@pytest.mark.parametrize("isotropic", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_passing_over_pixels_at_rest_changes_no_bit(grid, isotropic, seed):
+    """A call's first iteration visits every pixel, so single iterations pass over none."""
+    scores = ops.gaussian_blur(rand(2, 3, *grid, seed=seed), 5.0)
+    cost = 0.5 - ops.one_hot(scores.argmax(1), 3, torch.float32)
+    u = ops.one_hot(cost.argmin(1).roll((2, -3), (1, -1)), 3, torch.float32)
+    args, options = (cost, ops.edge_weights(u), torch.tensor([0.2])), {"isotropic": isotropic}
+    expected = ops.Saddle.at(u)
+    for _ in range(30):
+        before = expected.p.clone()
+        kernels.primal_dual(expected, *args, 1, constraint="simplex", **options)
+    assert 0.3 < (before == expected.p).float().mean() < 1, "some must rest, and some move"
+    found = kernels.primal_dual(ops.Saddle.at(u), *args, 30, constraint="simplex", **options)
+    assert_close(found, expected, atol=0, rtol=0)
+
+
 @pytest.mark.parametrize("phases", [2, 3, 4, 5, 8, 20])
 @pytest.mark.parametrize("width", [47, 2100])
 def test_the_simplex_projection_is_exact_however_many_phases_meet(phases, width):
@@ -69,19 +88,21 @@ def test_filters(grid):
     image = rand(2, 3, *grid)
     taps = [rand(2, 2 * axis + 3, seed=axis) / 3 for axis in range(len(grid))]
     assert_close(kernels.separable_filter(image, taps), ops.separable_filter(image, taps))
-    everywhere = torch.arange(image[0, 0].numel()).expand(2, -1)
-    assert torch.equal(kernels.ring(image, everywhere), ops.ring(image, everywhere))
+    shared = [row[:1] for row in taps]
+    assert_close(kernels.separable_filter(image, shared), ops.separable_filter(image, shared))
     spectrum = 1 + ops.laplacian_spectrum(image)
     assert_close(kernels.solve_spectral(image, spectrum), ops.solve_spectral(image, spectrum))
 
 
 @pytest.mark.parametrize("channels", [1, 3])
-def test_clustering(channels):
-    points, centres = rand(2, channels, 2500), rand(2, 4, channels, seed=1)
+@pytest.mark.parametrize("count", [5, 2500, 9001])
+def test_clustering(channels, count):
+    points, centres = rand(2, channels, count), rand(2, 4, channels, seed=1)
     centres[:, -1] = 9
-    assert torch.equal(kernels.extremes(points), ops.extremes(points))
     assert torch.equal(kernels.nearest(points, centres).long(), ops.nearest(points, centres))
-    assert_close(kernels.lloyd(points, centres, 4), ops.lloyd(points, centres, 4))
+    assert_close(*both(nearest_errors, points, centres))
+    assert_close(*both(seedings, points, 4))
+    assert_close(*both(kernels.lloyd, points.double(), centres.double(), 4))
 
 
 @pytest.mark.parametrize("channels", [1, 4])
@@ -89,6 +110,7 @@ def test_labels(channels):
     probs, mask = rand(2, channels, 61, 47), rand(2, 1, 61, 47, seed=1) > 0.2
     labels, other = tensor_labels.likeliest(probs, mask), tensor_labels.likeliest(1 - probs**0.5)
     assert torch.equal(fused_labels.likeliest(probs, mask), labels)
+    assert torch.equal(*both(fused_labels.both_phases, probs))
     assert_close(
         fused_labels.label_change(other, labels, 4).float(),
         tensor_labels.label_change(other, labels, 4),

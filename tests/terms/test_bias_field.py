@@ -55,6 +55,7 @@ def test_an_even_image_gets_an_even_field(phases):
     assert abs(result.bias_field - 1).mean() < 0.015
 
 
+@pytest.mark.filterwarnings("error::torchseg_var.PoorFitWarning")
 def test_a_masked_volume_in_counts():
     image, truth = tsv.scenes.blobs((40, 48, 44), 3, scale=3, low=300, high=900)
     mask = sum((x / len(x.ravel()) - 0.5) ** 2 for x in np.ogrid[:40, :48, :44]) < 0.2

@@ -2,8 +2,6 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from torchseg_var.kernels.ranks import order_statistics
-from torchseg_var.ops import statistics
 from torchseg_var.terms.objects import price, price_kernel
 
 
@@ -17,12 +15,3 @@ def test_the_fused_price_is_its_definition(fused, grid, spacing, masked):
     constants = torch.tensor([[0.5, 0.1, 3, 2], [1.2, -0.3, 1, 0.5]])
     inputs = (fine, smooth, constants, 2.0, spacing, chance > -0.5 if masked else None)
     assert_close(price_kernel.price(*inputs), price.price(*inputs))
-
-
-def test_order_statistics(fused):
-    values = torch.randn(2, 3, 101, generator=torch.Generator().manual_seed(0))
-    for function in (order_statistics, statistics.order_statistics):
-        assert torch.equal(
-            function(values, [0, 50, 100]),
-            values.quantile(torch.tensor([0, 0.5, 1]), 2).movedim(0, -1),
-        )

@@ -80,10 +80,13 @@ class Job:
     @cached_property
     def edges(self) -> Edges:
         """The edges that results are judged by."""
-        loaded = self.loaded
-        mask = None if loaded.mask is None else loaded.mask[:, None]
-        spacing = relative_spacing(loaded.spacing, loaded.image.ndim - 2)
-        return Edges(ops.fill_outside(loaded.image.contiguous(), mask), mask, spacing)
+        return self.edges_of(self.loaded.image)
+
+    def edges_of(self, image: Tensor) -> Edges:
+        """Those of another image on the same grid."""
+        mask = None if self.loaded.mask is None else self.loaded.mask[:, None]
+        spacing = relative_spacing(self.loaded.spacing, image.ndim - 2)
+        return Edges(ops.fill_outside(image.contiguous(), mask), mask, spacing)
 
 
 @dataclass
@@ -152,6 +155,8 @@ def solve_judged(job: Job, model: Model[Any, Any]) -> Attempt:
     """Solve with this model and no other."""
     with model.backend_scope():
         attempt, objects = job.attempt(model), finds_objects(model)
+        if attempt.result.bias_field is not None and attempt.result.restored is not None:
+            attempt.edges = job.edges_of(attempt.result.restored)  # Its phases are even there.
         return attempt if is_taught(model) else attempt.judged(objects=objects, shading=not objects)
 
 

@@ -38,8 +38,8 @@ def find_filler(image: Tensor, mask: Tensor | None, *, bars: bool = True) -> Fil
     """The frames and bars of an image `(1, C, *S)`, if the rest of it is not as flat as they."""
     if min(image.shape[-2:]) < _BAR[1]:
         return None
-    pixels, found = image[0].numpy(force=True), {}
-    inside = None if mask is None else mask[0, 0].numpy(force=True)
+    pixels, found = image[0].cpu().numpy(), {}
+    inside = None if mask is None else mask[0, 0].cpu().numpy()
 
     def where(colour: Colour) -> Pixels:
         same = functools.reduce(np.logical_and, map(np.equal, pixels, colour))
@@ -67,7 +67,7 @@ def _is_drawing(image: Tensor, mask: Tensor | None, colour: Colour) -> bool:
     """Whether the pixels of other colours are flat too, or have only a few values."""
     positions = kernels.sample_positions(image, mask, 256)
     beside = ops.neighbours(positions, image.shape[2:], image.ndim - 3)
-    sample, nearby = (ops.take(image, at)[0].numpy(force=True) for at in (positions, beside))
+    sample, nearby = (ops.take(image, at)[0].cpu().numpy() for at in (positions, beside))
     others = (sample != colour[:, None]).any(0)
     return len(np.unique(sample[0, others])) < 4 or (sample == nearby).all(0)[others].mean() > 0.8
 

@@ -195,4 +195,4 @@ def _share(chosen: Tensor) -> float:
 
 
 def _on_host(sample: Tensor) -> Array:
-    return sample.numpy(force=True)
+    return sample.cpu().numpy()

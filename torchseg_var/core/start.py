@@ -34,8 +34,11 @@ def smooth_inside(image: Tensor, taps: Taps, mask: Tensor | None) -> Tensor:
     """Filter by `taps`, such as `ops.gaussian_taps`, using only the pixels in the mask."""
     if mask is None:
         return kernels.separable_filter(image, taps)
-    cover = kernels.separable_filter(mask.to(image.dtype), taps).clamp(min=1e-6)
-    return kernels.separable_filter(image * mask, taps) / cover
+    weights = mask.to(image.dtype)
+    cover, blurred = (kernels.separable_filter(x, taps) for x in (weights, image * weights))
+    if can_fuse(blurred):  # Fresh memory costs a volume as much as the filter does.
+        return blurred.div_(cover.clamp_(min=1e-6))
+    return blurred / cover.clamp(min=1e-6)
 
 
 class Clustering(NamedTuple):

@@ -310,10 +310,8 @@ def _simplex_row(
         own = _of_phase(at, next_phase, k)
         for s in range(count):
             x, n = item(spans, 2 * s), item(spans, 2 * s + 1)
-            part, px = (
-                (n, least(n, paired - x), dual, strides, constants),
-                _before(arrays, own, x, strides),
-            )
+            part = (n, least(n, paired - x), dual, strides, constants)
+            px = _before(arrays, own, x, strides)
             v, _, found = _step(arrays, field, part, own, x, px, deep, isotropic)
             store(scratch, k * stride + s * LANES, LANES, v)
             _add(scratch, moves + s * LANES, found)

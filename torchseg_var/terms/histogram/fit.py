@@ -78,7 +78,8 @@ class Adaptive(Histogram):
 
     def __init__(self) -> None:
         super().__init__()
-        self.register_buffer("levels", torch.linspace(*SPAN, self.nodes), persistent=False)
+        levels = torch.linspace(*SPAN, self.nodes, dtype=torch.float32)
+        self.register_buffer("levels", levels, persistent=False)
 
     def table(self, counts: Tensor) -> Tensor:
         return adaptive_table(counts, self.smoothing.to(counts), self.levels.to(counts))
