@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from torchseg_var import ops
 from torchseg_var.kernels.devices import ported
-from torchseg_var.kernels.lanes import LANES, item, least, load, most, put, store
+from torchseg_var.kernels.lanes import LANES, item, least, load, most, pointer, put, store
 from torchseg_var.kernels.runtime import (
     Array,
     array,
@@ -92,22 +93,14 @@ def _dct_matrix(size: int, dtype: torch.dtype, inverse: bool) -> Tensor:
 
 @inline
 def _correlate(
-    source: Array,
-    origin: int,
-    stride: int,
-    centre: int,
-    count: int,
-    taps: Array,
-    b: int,
-    target: Array,
-    at: int,
-    length: int,
+    runs: Any, centre: int, taps: Array, b: int, target: Any, at: int, length: int
 ) -> None:
     """Sum runs of `length` values, weighted by the taps of sample `b`, into `target` from `at` on.
 
-    The source has `count` runs, `stride` apart from `origin` on, and run `centre` meets the middle
-    tap. Two vectors are summed at a time, so that each need not wait for its last product.
+    Run `centre` meets the middle tap. Two vectors are summed at a time, so that neither has to
+    wait for its last product.
     """
+    source, origin, stride, count = runs
     samples, size = taps.shape
     for x in range(0, length, 2 * LANES):
         left = right = load(source, 0, 0)
@@ -135,19 +128,18 @@ def _filter(
     """A 2-D image has no taps `along_y`, as its rows are its slices."""
     _, channels, slices, rows, width = source.shape
     radius, area = along_x.shape[1] // 2, rows * width
+    images, slab, padded = pointer(source), pointer(plane), pointer(line)
     for index in range(first, last):
         b, z = index // (channels * slices), index % slices
+        # What is filtered into `line`: in a volume the rows of `plane`, else those of the image.
+        runs, taps = (images, (index - z) * area, area, slices), along_z
         if along_y.size:
-            _correlate(source, (index - z) * area, area, z, slices, along_z, b, plane, 0, area)
+            _correlate(runs, z, taps, b, slab, 0, area)
+            runs, taps = (slab, 0, width, rows), along_y
         for y in range(rows):
-            if along_y.size:
-                _correlate(plane, 0, width, y, rows, along_y, b, line, radius, width)
-            else:
-                _correlate(
-                    source, (index - z) * area, area, z, slices, along_z, b, line, radius, area
-                )
+            _correlate(runs, y if along_y.size else z, taps, b, padded, radius, width)
             for x in range(radius):
-                put(line, x, item(line, radius))
-                put(line, radius + width + x, item(line, radius + width - 1))
-            at = index * area + y * width
-            _correlate(line, 0, 1, radius, 2 * radius + 1, along_x, b, target, at, width)
+                put(padded, x, item(padded, radius))
+                put(padded, radius + width + x, item(padded, radius + width - 1))
+            shifts, at = (padded, 0, 1, 2 * radius + 1), index * area + y * width
+            _correlate(shifts, radius, along_x, b, pointer(target), at, width)

@@ -39,6 +39,16 @@ class _VectorModel(models.PrimitiveModel):
 
 
 @intrinsic
+def pointer(_: Any, array: Any) -> Any:
+    """A C-ordered array without its shape. It serves here as well, and is quicker to compile."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.data_model_manager[array].get(builder, args[0], "data")
+
+    return types.CPointer(array.dtype)(array), emit
+
+
+@intrinsic
 def load(_: Any, array: Any, start: Any, count: Any) -> Any:
     """Up to `LANES` values from flat index `start` of a C-ordered array; zero after `count`."""
 
@@ -238,7 +248,9 @@ def most(a: Any, b: Any) -> Any:
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     """The pointer to the flat index, the second argument, in the array, the first."""
-    data = context.data_model_manager[signature.args[0]].get(builder, args[0], "data")
+    kind, data = signature.args[0], args[0]
+    if isinstance(kind, types.Array):
+        data = context.data_model_manager[kind].get(builder, data, "data")
     return builder.gep(data, [args[1]])
 
 
@@ -267,8 +279,8 @@ def _first_lanes(builder: Any, count: Any) -> Any:
 
 def _access(builder: Any, kind: Any, first: Any, count: Any) -> list[Any]:
     """The pointer, alignment and lane mask of a load or store."""
-    pointer = builder.bitcast(first, kind.as_pointer())  # LLVM before 17 has typed pointers
-    return [pointer, _INDEX(_BYTES[kind.element.intrinsic_name]), _first_lanes(builder, count)]
+    typed = builder.bitcast(first, kind.as_pointer())  # LLVM before 17 has typed pointers
+    return [typed, _INDEX(_BYTES[kind.element.intrinsic_name]), _first_lanes(builder, count)]
 
 
 def _load(builder: Any, kind: Any, first: Any, count: Any) -> Any:

@@ -27,6 +27,7 @@ from torchseg_var.kernels.lanes import (
     load,
     most,
     ones,
+    pointer,
     preceding,
     put,
     sqrt,
@@ -184,7 +185,7 @@ def _sweep(
     Iteration t covers `block` rows from `top` − t, or in 2-D, columns from `top` − t · `LANES`.
     """
     batch, phases, ndim, slices, rows, width = p.shape
-    pixels, arrays = slices * rows * width, (u, ahead, p, cost)
+    pixels, arrays = slices * rows * width, (pointer(u), pointer(ahead), pointer(p), pointer(cost))
     wb = wk = wz = wy = 1
     if field is not None:
         wb, wk, _, wz, wy, _ = field.shape
@@ -216,7 +217,7 @@ def _sweep(
                     # is zero. The dual is zero there too, so the first slice and row look there.
                     down, across = rows * width * (z < slices - 1), width * (y < rows - 1)
                     up, back = (z == 0) * pixels - rows * width, ((y == 0) * rows - 1) * width
-                    strides = (down, across, up, back, pixels, wz * wy * width)
+                    strides = (down, across, up, back, pixels, wz * wy * width, ndim - 1)
                     row = (right - left, width - 1 - left, dual, primal, strides, constants)
                     here = (z * rows + y) * width + left
                     w = (b * (wb > 1) * wk * ndim * wz + z * (wz > 1)) * wy + y * (wy > 1)
@@ -336,7 +337,7 @@ def _add(scratch: Array, i: int, values: Any) -> None:
 @inline
 def _is_stirred(moved: Array, i: int, strides: Any, deep: bool | None) -> bool:
     """Whether the vector at `i`, or a pixel that its update depends on, moved in its last one."""
-    down, across, up, back, _, _ = strides
+    down, across, up, back, _, _, _ = strides
     flags = load(moved, i - 1, LANES) | load(moved, i + 1, LANES) | load(moved, i + up, LANES)
     flags = flags | load(moved, i + down - 1, LANES) | load(moved, i + down, LANES)
     if deep is not None:
@@ -349,7 +350,7 @@ def _is_stirred(moved: Array, i: int, strides: Any, deep: bool | None) -> bool:
 def _before(arrays: Any, at: Any, x: int, strides: Any) -> Any:
     """In every lane, the dual along x to the left of `x`. Before a row lies a zero of the last."""
     p = arrays[2]
-    return load(p, 0, 0) + item(p, at[1] + (p.shape[2] - 1) * strides[4] + x - 1)
+    return load(p, 0, 0) + item(p, at[1] + strides[6] * strides[4] + x - 1)
 
 
 @inline
@@ -369,13 +370,14 @@ def _step(
     dual along x, and where the dual moved.
     """
     (u, ahead, p, cost), (n, m, dual, strides, constants) = arrays, part
-    (down, across, up, back, pixels, next_axis), (tau, sigma, damping) = strides, constants[0]
+    down, across, up, back, pixels, next_axis, x_axis = strides
+    tau, sigma, damping = constants[0]
     i, jz, zero = at[0] + x, at[1] + x, load(p, 0, 0)
-    jy, jx = jz + pixels, jz + (p.shape[2] - 1) * pixels
+    jy, jx = jz + pixels, jz + x_axis * pixels
     bz, by, bx = zero + constants[2][0], zero + constants[2][1], zero + constants[2][2]
     if field is not None:
         bz = load(field, at[2] + x, n)
-        bx = load(field, at[2] + x + (p.shape[2] - 1) * next_axis, n)
+        bx = load(field, at[2] + x + x_axis * next_axis, n)
         if deep is not None:
             by = load(field, at[2] + x + next_axis, n)
     pz, py, px, moves = load(p, jz, n), zero, load(p, jx, n), zero
