@@ -51,7 +51,7 @@ from torchseg_var.kernels.runtime import (
 from torchseg_var.ops.primal_dual import Constraint
 
 _CACHE_BYTES = 1 << 20  # what a wavefront may span; more fuses more iterations, until it spills
-_STRIP, _DEEPEST = 1024, 24  # in 2-D, the columns and the iterations of one wavefront
+_STRIP, _DEEPEST = 2048, 24  # in 2-D, the columns and the iterations of one wavefront
 _LIMITS = {"box": (0.0, 1.0), "simplex": (0.0, 1.0), "none": (-3e38, 3e38)}
 
 

@@ -55,11 +55,13 @@ def add_curvature(
     floor: float,
     boundary: Boundary = "neumann",
     stencil: Tensor | None = None,
+    *,
+    overwrite: bool = False,
 ) -> Tensor:
     """`ops.variation.add_curvature`."""
     if boundary != "neumann" or stencil is not None:
         return definition.add_curvature(cost, u, weight, factor, floor, boundary, stencil)
-    result = empty(u.shape, u.dtype)
+    result = cost if overwrite and cost.is_contiguous() else empty(u.shape, u.dtype)
     costs, us, out = (volume(x, u.ndim - 2) for x in (cost, u, result))
     fixed = (costs, us, weight_rows(weight, u), float(factor), floor, out)
 

@@ -22,10 +22,13 @@ def add_curvature(
     floor: float,
     boundary: Boundary = "neumann",
     stencil: Tensor | None = None,
+    *,
+    overwrite: bool = False,
 ) -> Tensor:
     """`cost` plus the linearisation at `u` of −factor · Σ|weight · ∇u|₂.
 
     The normals ∇u / |∇u| fade out where |∇u| is below `floor`.
+    `overwrite` lets a kernel put the result in the place of `cost`.
     """
     grad = weight * gradient(u, None, boundary, stencil)
     length = torch.maximum(magnitude(grad, 1e-24), floor * weight.amax(2, keepdim=True))

@@ -127,8 +127,13 @@ class AITV(Regularizer):
         return anisotropic - self._alpha(u) * isotropic
 
     def convexify(self, u: Tensor, cost: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+        return self.linear_cost(u, cost, grid), grid.weight
+
+    def linear_cost(self, u: Tensor, cost: Tensor, grid: Grid, overwrite: bool = False) -> Tensor:
+        """That of `convexify`. With `overwrite` it may take the place of `cost`."""
         weight, boundary, stencil = grid
-        return add_curvature(cost, u, weight, self._alpha(u), self.floor, boundary, stencil), weight
+        settings = (self._alpha(u), self.floor, boundary, stencil)
+        return add_curvature(cost, u, weight, *settings, overwrite=overwrite)
 
     def _alpha(self, u: Tensor) -> Tensor | float:
         return self.alpha * (self.in_volumes if u.ndim == 5 else 1.0)

@@ -131,12 +131,13 @@ class FuzzyRegions(RegionModel):
     def _frugal_step(self, data: Data, state: State) -> State:
         """`step`, in which the costs turn into the force, and are looked up again afterwards."""
         assert isinstance(self.fit, Adaptive)
+        assert isinstance(self.regularizer, AITV)
         assert data.image is not None
         (block,), grid = state.blocks, self.grid(data)
         costs = self.fit.fitted(data.image, block.u, data.problem.mask, data.survey)
         force = costs()
-        for k, u in enumerate(block.u.split(1, 1)):
-            force[:, k, None] = self.regularizer.convexify(u, force[:, k, None], grid)[0]
+        for u, own in zip(block.u.split(1, 1), force.split(1, 1), strict=True):
+            own.copy_(self.regularizer.linear_cost(u, own, grid, overwrite=True))
         block = self.iterate(data, block, force, grid.weight, simplex=True)
-        del force
+        del force, own
         return state._replace(blocks=(block,), costs=costs())
