@@ -132,7 +132,7 @@ def peer_rows() -> Iterator[list[Any]]:
 
 def object_rows() -> Iterator[list[Any]]:
     """`objects=` beside the default, on an image that both get right."""
-    for side in (256, 1024):
+    for side in (256, 512, 1024):
         image = noisy_scene(side)
         sizes = (None, 96, 192, 768)
         calls = [partial(tsv.segment, image, objects="bright", object_size=n) for n in sizes]
@@ -143,7 +143,7 @@ def object_rows() -> Iterator[list[Any]]:
 def scaling_rows(args: argparse.Namespace) -> Iterator[list[Any]]:
     image, truth = brain(args.data)
     ours = timed(partial(tsv.segment, image, 3, mask=truth >= 0), 2)[1]
-    peer = timed(partial(otsu, image, 3, 0.05, truth >= 0))[1]
+    peer = timed(partial(otsu, image, 3, 0.05, truth >= 0), 2)[1]
     yield ["MNI152, whole volume", f"{ours:.2f} s; TV and multi-Otsu {peer:.2f} s"]
 
     small, large = (timed(partial(tsv.segment, noisy_scene(n)), 4)[1] for n in (1295, 4096))
@@ -187,8 +187,9 @@ def process_rows(args: argparse.Namespace) -> Iterator[list[Any]]:
 def iteration_time(side: int) -> float:
     """Nanoseconds per pixel of one fused two-phase iteration, in a step of 20."""
     cost = batch(noisy_scene(side)) - 0.5
-    inputs = (ops.Saddle.at(cost.clamp(0, 1)), cost, ops.edge_weights(cost), torch.tensor([0.1]))
     with torch.no_grad():
+        start = kernels.saddle_at(cost.clamp(0, 1))
+        inputs = (start, cost, ops.edge_weights(cost), torch.tensor([0.1]))
         return timed(partial(kernels.primal_dual, *inputs, 20), 8)[1] / 20 / side**2 * 1e9
 
 
