@@ -46,6 +46,20 @@ def test_shading_is_levelled_and_phases_still_run_from_dark_to_bright(sign):
     assert result.means[0] < result.means[1]
 
 
+@pytest.mark.parametrize("shading", [0.0, 0.4])
+def test_the_empty_space_around_a_mask_changes_nothing(shading):
+    image, truth = tsv.scenes.blobs((160, 160), 3, scale=8)
+    image = tsv.noise.gaussian(image * np.linspace(1 - shading, 1 + shading, 160), 0.02, seed=0)
+    image, mask = np.pad(image, 1), np.pad(np.ones(image.shape, bool), 1)
+    margins, box = ((7, 300), (90, 0)), np.s_[7:-300, 90:]
+    close = tsv.segment(image, 3, mask=mask)
+    wide = tsv.segment(np.pad(image, margins), 3, mask=np.pad(mask, margins))
+    assert dice(close.labels[1:-1, 1:-1], truth) > 0.97
+    assert np.array_equal(wide.labels, np.pad(close.labels, margins, constant_values=-1))
+    assert wide.probs[:, *box] == pytest.approx(close.probs, abs=1e-4)
+    assert wide.probs[:, 0] == pytest.approx(1 / 3)
+
+
 def test_shading_is_levelled_for_three_phases():
     image, truth = tsv.scenes.blobs((160, 160), 3, scale=8)
     shaded = tsv.noise.gaussian(image * np.linspace(0.6, 1.4, 160), 0.02, seed=0)

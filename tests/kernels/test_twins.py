@@ -111,6 +111,7 @@ def test_labels(channels):
     labels, other = tensor_labels.likeliest(probs, mask), tensor_labels.likeliest(1 - probs**0.5)
     assert torch.equal(fused_labels.likeliest(probs, mask), labels)
     assert torch.equal(*both(fused_labels.both_phases, probs))
+    assert torch.equal(*both(fused_labels.one_hot, labels, 4, torch.float32))
     assert_close(
         fused_labels.label_change(other, labels, 4).float(),
         tensor_labels.label_change(other, labels, 4),

@@ -17,9 +17,10 @@ from torchseg_var.api.methods import build_model
 from torchseg_var.api.outlines import SCALES, Alignment
 from torchseg_var.api.strokes import teaches_features
 from torchseg_var.core import Model, PoorFitWarning, Segmentation
+from torchseg_var.core.crop import Crop
 from torchseg_var.core.start import cluster, unexplained
 from torchseg_var.kernels.labels import label_sums
-from torchseg_var.terms.bias_field.fit import BiasField, field_from_pairs
+from torchseg_var.terms.bias_field.fit import BiasField, sampled_field
 from torchseg_var.terms.bias_field.polynomials import Polynomials
 from torchseg_var.terms.features import Features
 from torchseg_var.terms.objects import Objects, Polarity
@@ -54,7 +55,23 @@ def solve_automatically(job: Job, model: Model[Any, Any]) -> Attempt:
             attempt = _solve_scene(scene, model)
             if not attempt.found_nothing:
                 return _with_filler(attempt, filler, job, finds_objects(model))
-    return _solve_scene(job, model)
+    return _solve_scene(job, model) if model.phases == 2 else _solve_in_box(job, model)
+
+
+def _solve_in_box(job: Job, model: Model[Any, Any]) -> Attempt:
+    """Solve and judge only the box around the mask, such as a brain in its volume.
+
+    This is not for two phases, where the sizes of object to try follow those of the whole image.
+    """
+    loaded, crop = job.loaded, Crop.around(job.edges.mask)
+    if loaded.mask is None or not crop.margins:
+        return _solve_scene(job, model)
+    part = replace(loaded, image=crop.within(loaded.image), mask=crop.within(loaded.mask))
+    markers = None if job.markers is None else crop.within(job.markers)
+    attempt = _solve_scene(replace(job, loaded=part, markers=markers), model)
+    labels, probs = attempt.result.labels, attempt.result.probs
+    labels, probs = crop.paste(labels, -1), crop.paste(probs, 1 / probs.shape[1])
+    return Attempt(replace(attempt.result, labels=labels, probs=probs), job.edges, attempt.warnings)
 
 
 def _has_all_phases(scene: Job, model: Model[Any, Any]) -> bool:
@@ -158,9 +175,7 @@ def _under_bias_field(job: Job, first: Attempt) -> Attempt | None:
     edges, phases = job.edges, first.result.probs.shape[1]
     fit = BiasField()
     values = ops.take(edges.blurred(SCALES[0]), edges.positions)
-    levelled = values / ops.take(
-        field_from_pairs(edges.image, edges.mask, fit.degree), edges.positions
-    )
+    levelled = values / sampled_field(edges.image, edges.mask, edges.positions, fit.degree)
     before, after = (unexplained(x, cluster(x, phases)) for x in (values, levelled))
     if not after < 0.6 * before:  # Most photographs end here, and are spared a second solve.
         return None

@@ -21,7 +21,7 @@ class _Cost(NamedTuple):
 # By the class of the fit, or else of the model. `python -m experiments.memory` measures them.
 # Higher figures refuse jobs that would just fit; lower ones admit jobs that the system then kills.
 _COSTS = {
-    "BiasField": _Cost(125, 40, 18),
+    "BiasField": _Cost(75, 30, 14),
     "Classifier": _Cost(185, 22, 44),
     "Features": _Cost(140, 22, 30),
     "Objects": _Cost(55, 0, 28),

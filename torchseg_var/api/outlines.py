@@ -65,14 +65,16 @@ class Outline(NamedTuple):
     @staticmethod
     def of(labels: Tensor) -> "Outline":
         """The outline between the phases of labels `(*S)`, which are −1 outside the mask."""
-        flat, pairs = labels.flatten().to(torch.int16), []
+        flat, pairs = _on_host(labels.flatten().to(torch.int16)), []
         for axis, size in enumerate(labels.shape):
             stride = labels.shape[axis + 1 :].numel()
-            first = (flat[:-stride] != flat[stride:]).nonzero()[:, 0]
-            pair = torch.stack([first, first + stride])
-            pairs.append(pair[:, (first // stride % size < size - 1) & (flat[pair] >= 0).all(0)])
-        joined = torch.cat(pairs, 1)
-        return Outline(joined[:, :: joined.shape[1] // _MOST_POINTS + 1], joined.shape[1])
+            first = np.flatnonzero(flat[:-stride] != flat[stride:])
+            first = first[first % (size * stride) < (size - 1) * stride]
+            first = first[(flat[first] >= 0) & (flat[first + stride] >= 0)]
+            pairs.append(np.stack([first, first + stride]))
+        joined = np.concatenate(pairs, 1)
+        chosen = joined[:, :: joined.shape[1] // _MOST_POINTS + 1]
+        return Outline(torch.tensor(chosen, device=labels.device), joined.shape[1])
 
 
 class Alignment(NamedTuple):
@@ -194,5 +196,5 @@ def _share(chosen: Tensor) -> float:
     return int(chosen.count_nonzero()) / len(chosen)
 
 
-def _on_host(sample: Tensor) -> Array:
-    return sample.cpu().numpy()
+def _on_host(values: Tensor) -> Array:
+    return values.cpu().numpy()

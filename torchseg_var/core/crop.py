@@ -32,11 +32,16 @@ class Crop(NamedTuple):
 
     def cut(self, problem: Problem) -> Problem:
         """The problem within the box."""
+        if not self.margins:
+            return problem
         grid = problem.like.shape[2:]
-        box = [slice(a, size - b) for size, (a, b) in zip(grid, self.margins, strict=False)]
-        return map_tensors(
-            lambda x: x[:, :, *box].contiguous() if x.shape[2:] == grid else x, problem
-        )
+        return map_tensors(lambda x: self.within(x) if x.shape[2:] == grid else x, problem)
+
+    def within(self, x: Tensor) -> Tensor:
+        """The part of `x`, whose last axes are the grid, that lies in the box."""
+        for axis, (before, after) in enumerate(self.margins, -len(self.margins)):
+            x = x.narrow(axis, before, x.shape[axis] - before - after)
+        return x.contiguous()
 
     def paste(self, x: Tensor, outside: float) -> Tensor:
         """A result for the box, on the whole grid."""

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchseg_var import ops
 from torchseg_var.kernels.lanes import (
     LANES,
     convert,
@@ -33,6 +34,15 @@ def both_phases(probs: Tensor) -> Tensor:
     np.subtract(1, u, out=out[:, 0])
     out[:, 1] = u
     return both
+
+
+@twin(ops.one_hot)
+def one_hot(labels: Tensor, phases: int, dtype: torch.dtype) -> Tensor:
+    """`ops.one_hot`, written straight into its result."""
+    members = empty((len(labels), phases, *labels.shape[1:]), dtype)
+    flat = planes(labels, 1)[:, None]
+    np.equal(flat, np.arange(phases, dtype=flat.dtype)[:, None], out=planes(members))
+    return members
 
 
 @twin(definition.expected_cost)

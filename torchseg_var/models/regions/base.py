@@ -27,7 +27,7 @@ from torchseg_var.core.placement import FUSED_HOST_PIXELS
 from torchseg_var.core.scaling import normalize
 from torchseg_var.core.start import initial_labels
 from torchseg_var.core.weights import listed
-from torchseg_var.kernels.labels import expected_cost, likeliest
+from torchseg_var.kernels.labels import expected_cost, likeliest, one_hot
 from torchseg_var.models.regions.line_search_kernel import primal_dual_search
 from torchseg_var.models.regions.published import PROXIMAL, relative_error
 from torchseg_var.ops.labels import both_phases
@@ -227,7 +227,7 @@ class RegionModel(Model[Data, State]):
 
     def encode_labels(self, labels: Tensor, problem: Problem) -> Tensor:
         """The u that stands for these labels."""
-        return self.encode(ops.one_hot(labels, problem.phases, problem.like.dtype))
+        return self.encode(one_hot(labels, problem.phases, problem.like.dtype))
 
     def init(self, data: Data) -> State:
         blocks = tuple(kernels.saddle_at(part) for part in self.cut(data.start))

@@ -72,13 +72,26 @@ class BiasField(Fit):
 
 
 def field_from_pairs(image: Tensor, mask: Tensor | None, degree: int) -> Tensor:
-    """The field `(B, 1, *S)` that makes most pairs of nearby pixels equal.
+    """The field `(B, 1, *S)` that makes most pairs of nearby pixels equal."""
+    return _field(*_fit_pairs(image, mask, kernels.sample_positions(image, mask), degree))
+
+
+def sampled_field(image: Tensor, mask: Tensor | None, positions: Tensor, degree: int) -> Tensor:
+    """That field `(B, 1, n)` at the image's sample of `positions` alone."""
+    _, coefficients, samples = _fit_pairs(image, mask, positions, degree)
+    return _exponential(coefficients.mT @ samples, coefficients, samples)
+
+
+def _fit_pairs(
+    image: Tensor, mask: Tensor | None, positions: Tensor, degree: int
+) -> tuple[Polynomials, Tensor, Tensor]:
+    """The basis of the field's logarithm, its coefficients, and the basis at `positions`.
 
     Pairs that straddle a boundary are outliers, which Geman and McClure's weights discount more
     at every round. As the field proves strong, they forgive more and the pull towards a flat field
     fades, or else the steepest shading would pass for boundaries.
     """
-    positions, ndim = kernels.sample_positions(image, mask), image.ndim - 2
+    ndim = image.ndim - 2
     here, there = positions.repeat(1, ndim), _partners(positions, image.shape[2:])
     grey = smooth_inside(image.mean(1, keepdim=True), ops.gaussian_taps(image, 0.8, None, 1), mask)
     first, second = ops.take(grey, here).abs(), ops.take(grey, there).abs()
@@ -99,7 +112,7 @@ def field_from_pairs(image: Tensor, mask: Tensor | None, degree: int) -> Tensor:
         weighted = design * weights
         ridge = _ridge(weights) / boldness
         coefficients = _solve(weighted @ design.mT, weighted @ ratio.mT, ridge)
-    return _field(basis, coefficients, samples)
+    return basis, coefficients, samples
 
 
 def field_from_phases(image: Tensor, probs: Tensor, mask: Tensor | None, degree: int) -> Tensor:
@@ -158,7 +171,10 @@ def _solve(normal: Tensor, rhs: Tensor, ridge: Tensor) -> Tensor:
 
 
 def _field(basis: Polynomials, coefficients: Tensor, samples: Tensor) -> Tensor:
-    """The exponential of the polynomial, less its mean over the samples."""
-    log = basis.combine(coefficients[..., 0])
+    return _exponential(basis.combine(coefficients[..., 0]), coefficients, samples)
+
+
+def _exponential(log: Tensor, coefficients: Tensor, samples: Tensor) -> Tensor:
+    """That of the polynomial's values `log`, less its mean over the samples."""
     centre = ops.unsqueeze_like(coefficients.mT @ samples.mean(2, keepdim=True), log)
     return (log - centre).clamp(-_LOG_LIMIT, _LOG_LIMIT).exp()
