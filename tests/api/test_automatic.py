@@ -60,6 +60,21 @@ def test_the_empty_space_around_a_mask_changes_nothing(shading):
     assert wide.probs[:, 0] == pytest.approx(1 / 3)
 
 
+@pytest.mark.parametrize("phases", [2, 3])
+def test_an_empty_mask_is_refused_by_name(phases):
+    with pytest.raises(ValueError, match="mask is empty"):
+        tsv.segment(cells(100, 50), phases, mask=np.zeros(CELLS.shape, bool))
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("settings", [{}, {"objects": "bright", "object_size": 32}])
+@pytest.mark.parametrize("value", [-3e38, 1e20, 3e38])
+def test_a_pixel_near_the_limit_of_float32_raises_no_warning(settings, value):
+    image = cells(100, 50).astype(np.float32) / 255
+    image[5, 5] = value
+    assert dice(tsv.segment(image, **settings).labels, CELLS) > 0.97
+
+
 def test_shading_is_levelled_for_three_phases():
     image, truth = tsv.scenes.blobs((160, 160), 3, scale=8)
     shaded = tsv.noise.gaussian(image * np.linspace(0.6, 1.4, 160), 0.02, seed=0)

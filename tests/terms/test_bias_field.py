@@ -80,6 +80,12 @@ def test_colour_shares_one_field():
     assert (result.bias_field == result.bias_field[..., :1]).all()
 
 
+def test_a_single_pixel_has_a_flat_field():
+    with pytest.warns(tsv.EmptyPhaseWarning):
+        result = tsv.segment(np.ones((1, 1)), method=tsv.ChanVese(fit=tsv.BiasField()))
+    assert result.bias_field == 1
+
+
 def test_the_degree_is_checked():
     with pytest.raises(ValueError, match="degree"):
         tsv.BiasField(0)

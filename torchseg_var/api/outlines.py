@@ -17,7 +17,7 @@ from torchseg_var import kernels, ops
 from torchseg_var.core.scaling import Normalized, fills_phases, normalize
 from torchseg_var.core.start import smooth_inside
 from torchseg_var.kernels.ranks import quantiles
-from torchseg_var.kernels.runtime import Array
+from torchseg_var.kernels.runtime import Array, quiet
 from torchseg_var.kernels.statistics import gradient_at, mean, phase_means, variance
 from torchseg_var.terms.fixed import View
 from torchseg_var.terms.objects.background import fill_rim
@@ -125,6 +125,7 @@ class Edges:
             total=earnings.mean().item() * outline.length / self._pixels,
         )
 
+    @quiet
     def explains(self, labels: Tensor, phases: int) -> bool:
         """Whether the phases' means leave almost nothing of the image, or only white noise.
 

@@ -19,7 +19,7 @@ class Crop(NamedTuple):
     @staticmethod
     def around(mask: Tensor | None) -> "Crop":
         """The box that holds all masks and one pixel more, if dropping the rest changes nothing."""
-        if mask is None:
+        if mask is None or not mask.any():
             return Crop()
         margins, kept = [], 1
         for axis in range(2, mask.ndim):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchseg_var import kernels, ops
-from torchseg_var.kernels.runtime import can_fuse, empty, may_branch, planes
+from torchseg_var.kernels.runtime import can_fuse, empty, may_branch, planes, quiet
 from torchseg_var.kernels.statistics import variance_and_noise
 
 # How far a normalised image may leave [0, 1]. More keeps the contrast of rare bright or dark
@@ -85,6 +85,7 @@ def normalize(
     return _normalized(image, mask, positions, *(ops.unsqueeze_like(x, image) for x in (low, span)))
 
 
+@quiet
 def _has_no_rare_objects(image: Tensor, scaled: Normalized, apart: float) -> bool:
     """Whether even the image's extremes are too near its range to widen it: a quick first look."""
     pixels, low, span = planes(image), planes(scaled.low, 1), planes(scaled.span, 1)

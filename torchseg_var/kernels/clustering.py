@@ -16,6 +16,7 @@ from torchseg_var.kernels.runtime import (
     inline,
     kernel,
     planes,
+    quiet,
     run,
     split,
     twin,
@@ -58,6 +59,7 @@ def lloyd(points: Tensor, centres: Tensor, iterations: int) -> Tensor:
 
 
 @twin(definition.seedings)
+@quiet
 def seedings(points: Tensor, phases: int) -> Tensor:
     """`ops.clustering.seedings`."""
     values = array(points)

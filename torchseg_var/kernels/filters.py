@@ -33,7 +33,7 @@ def separable_filter(image: Tensor, taps: Sequence[Tensor]) -> Tensor:
     """`ops.separable_filter`."""
     ndim, result = image.ndim - 2, empty(image.shape, image.dtype)
     source, target = volume(image, ndim), volume(result, ndim)
-    rows = [array(row) for row in taps]
+    rows = [array(row).astype(source.dtype, copy=False) for row in taps]
     if ndim == 2:
         rows.insert(1, np.empty((0, 0), source.dtype))
 

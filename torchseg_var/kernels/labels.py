@@ -18,7 +18,7 @@ from torchseg_var.kernels.lanes import (
     store,
     total,
 )
-from torchseg_var.kernels.runtime import Array, array, empty, kernel, planes, twin
+from torchseg_var.kernels.runtime import Array, array, empty, kernel, planes, quiet, twin
 from torchseg_var.ops import labels as definition
 
 _BLOCK = 2048  # pixels summed in the input's precision, before they join a float64 total
@@ -46,6 +46,7 @@ def one_hot(labels: Tensor, phases: int, dtype: torch.dtype) -> Tensor:
 
 
 @twin(definition.expected_cost)
+@quiet
 def expected_cost(costs: Tensor, probs: Tensor) -> Tensor:
     """`ops.labels.expected_cost`."""
     weights, totals = planes(probs, 1), np.zeros(probs.shape[0])
@@ -74,6 +75,7 @@ def label_change(before: Tensor, after: Tensor, phases: int) -> Tensor:
 
 
 @twin(definition.label_sums)
+@quiet
 def label_sums(image: Tensor, labels: Tensor, phases: int) -> tuple[Tensor, Tensor]:
     """`ops.labels.label_sums`."""
     pixels = planes(image)

@@ -147,6 +147,11 @@ def twin(definition: Callable[P, R]) -> Callable[[Callable[..., R]], Callable[P,
     return decorate
 
 
+def quiet(function: Callable[P, R]) -> Callable[P, R]:
+    """Let NumPy's arithmetic overflow without a warning, as torch's does, say on a hot pixel."""
+    return np.errstate(all="ignore")(function)
+
+
 def array(x: Tensor) -> Array:
     """A C-ordered array that shares the memory of `x` if that is contiguous."""
     return x.contiguous().numpy(force=True)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchseg_var import ops
-from torchseg_var.kernels.runtime import Array, array, planes, twin
+from torchseg_var.kernels.runtime import Array, array, planes, quiet, twin
 from torchseg_var.ops import statistics
 
 # Places in the 3×3 block around a pixel.
@@ -108,6 +108,7 @@ def ring(image: Tensor, positions: Tensor) -> Tensor:
 
 
 @twin(statistics.gradient_at)
+@quiet
 def gradient_at(image: Tensor, positions: Tensor, spacing: Sequence[float] | None) -> Tensor:
     """`ops.statistics.gradient_at`."""
     pixels, places, shape, parts = planes(image), array(positions), image.shape[2:], []
@@ -135,6 +136,7 @@ def _indices(positions: Array, shape: Sequence[int]) -> list[Array]:
 
 
 @twin(ops.robust_range)
+@quiet
 def robust_range(image: Tensor, positions: Tensor) -> tuple[Tensor, Tensor]:
     """`ops.robust_range`."""
     sample = taken(planes(image), array(positions))
@@ -148,6 +150,7 @@ def robust_range(image: Tensor, positions: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @twin(statistics.variance_and_noise)
+@quiet
 def variance_and_noise(
     image: Tensor, positions: Tensor, mask: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchseg_var.core.scaling import MARGIN
-from torchseg_var.kernels.runtime import Array, array, planes, twin
+from torchseg_var.kernels.runtime import Array, array, planes, quiet, twin
 from torchseg_var.kernels.statistics import (
     BELOW,
     CENTRE,
@@ -24,6 +24,7 @@ from torchseg_var.terms.readings import Readings
 
 
 @twin(readings.read_regions)
+@quiet
 def read_regions(
     image: Tensor, labels: Tensor, positions: Tensor, phases: int, mask: Tensor | None
 ) -> Readings:

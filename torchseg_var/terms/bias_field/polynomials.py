@@ -26,7 +26,7 @@ class Polynomials(NamedTuple):
             factors.append(torch.stack([(n * angle).cos() for n in range(degree + 1)], 2))
         ranges = [range(min(degree + 1, size)) for size in shape]
         powers = tuple(p for p in itertools.product(*ranges) if 0 < sum(p) <= degree)
-        return Polynomials(tuple(factors), powers)
+        return Polynomials(tuple(factors), powers or ((0,) * len(shape),))  # for a single pixel
 
     def at(self, positions: Tensor) -> Tensor:
         """Their values `(B, len(powers), n)` at flat positions."""

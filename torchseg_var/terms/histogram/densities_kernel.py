@@ -4,13 +4,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchseg_var.kernels.runtime import Array, array, twin
+from torchseg_var.kernels.runtime import Array, array, quiet, twin
 from torchseg_var.terms.histogram import densities
 from torchseg_var.terms.histogram.densities import CERTAIN, CHANCE, UNIFORM
 from torchseg_var.terms.survey import MIN_VARIANCE
 
 
 @twin(densities.adaptive_table)
+@quiet
 def adaptive_table(counts: Tensor, smoothing: Tensor, levels: Tensor) -> Tensor:
     """`densities.adaptive_table`."""
     own, x = array(counts), array(levels)
