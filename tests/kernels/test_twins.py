@@ -40,7 +40,7 @@ def test_primal_dual(grid, batch, isotropic, constraint, phases, field):
     tau = 0.2 + rand(batch)
     options = {"isotropic": isotropic, "constraint": constraint, "quadratic": rand(batch, seed=4)}
     expected = ops.primal_dual(ops.Saddle.at(u), cost, weight, tau, 11, **options)
-    start = ops.Saddle.at(u)
+    start = kernels.saddle_at(u)
     found = kernels.primal_dual(start, cost, weight, tau, 11, **options)
     assert found.u is start.u, "the kernel did not run"
     assert_close(found, expected, atol=2e-5, rtol=0)

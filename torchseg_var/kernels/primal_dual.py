@@ -37,12 +37,12 @@ from torchseg_var.kernels.lanes import (
 from torchseg_var.kernels.runtime import (
     Array,
     array,
-    empty,
     inline,
     kernel,
     planes,
     run,
     split,
+    staggered,
     twin,
     vectors,
     volume,
@@ -144,9 +144,10 @@ def primal_dual(
 
 @twin(ops.Saddle.at)
 def saddle_at(u: Tensor) -> ops.Saddle:
-    """`ops.Saddle.at`, in memory that is quicker to fill when it is large."""
-    p = empty((*u.shape[:2], u.ndim - 2, *u.shape[2:]), u.dtype).zero_()
-    return ops.Saddle(empty(u.shape, u.dtype).copy_(u), empty(u.shape, u.dtype).copy_(u), p)
+    """`ops.Saddle.at`, laid out in memory as suits the sweep."""
+    shapes = (u.shape, u.shape, (*u.shape[:2], u.ndim - 2, *u.shape[2:]))
+    own, ahead, p = staggered(shapes, u.dtype)
+    return ops.Saddle(own.copy_(u), ahead.copy_(u), p.zero_())
 
 
 def _extents(support: Tensor | None, u: Array) -> Array:

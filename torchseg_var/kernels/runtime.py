@@ -29,6 +29,8 @@ Backend = Literal["auto", "torch", "triton"]
 
 _MIN_WORK = 1 << 21  # pixel updates below which another thread costs more than it saves
 _CACHE_LINE = 64  # bytes; a vector that straddles two takes twice as long to load
+_WAY = 1 << 16  # bytes after which the sets of a typical second-level cache repeat
+_STAGGER = _WAY // 4 + 13 * _CACHE_LINE  # which also differs within the first level's 4096
 _PLAIN, _HALF = (Tensor, torch.nn.Parameter), (torch.float16, torch.bfloat16)
 _SEQUENCES = (tuple, list)
 
@@ -186,10 +188,23 @@ def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
     """An uninitialised tensor. Large ones come from NumPy, whose huge pages fault less."""
     if math.prod(shape) < 1 << 20:
         return torch.empty(tuple(shape), dtype=dtype, device="cpu")
+    return _placed(shape, dtype, 0, _CACHE_LINE)
+
+
+def staggered(shapes: Sequence[Sequence[int]], dtype: torch.dtype) -> list[Tensor]:
+    """Uninitialised tensors whose matching elements fall into different sets of the cache.
+
+    Large allocations all start alike, which halves the speed of a kernel that walks them in step.
+    """
+    return [_placed(shape, dtype, turn * _STAGGER, _WAY) for turn, shape in enumerate(shapes, 1)]
+
+
+def _placed(shape: Sequence[int], dtype: torch.dtype, offset: int, period: int) -> Tensor:
+    """An uninitialised tensor whose address is `offset` modulo `period`."""
     size = math.prod(shape) * dtype.itemsize
-    space = np.empty(size + _CACHE_LINE, np.uint8)
-    aligned = space[-space.ctypes.data % _CACHE_LINE :][:size]
-    return torch.from_numpy(aligned.view(str(dtype).removeprefix("torch.")).reshape(shape))
+    space = np.empty(size + period, np.uint8)
+    chosen = space[(offset - space.ctypes.data) % period :][:size]
+    return torch.from_numpy(chosen.view(str(dtype).removeprefix("torch.")).reshape(shape))
 
 
 def vectors(count: int, dtype: torch.dtype) -> Array:
