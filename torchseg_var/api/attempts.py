@@ -123,7 +123,7 @@ class Attempt:
 
         With `shading`, an outline through uneven light deserves one too.
         """
-        if objects and not (self.result.labels == 1).any():
+        if objects and self.result.labels.max() < 1:
             self.warnings = [w for w in self.warnings if w[1] is not EmptyPhaseWarning]
             self.warnings.append((NOTHING_TO_FIND, PoorFitWarning))
             self.found_nothing = True

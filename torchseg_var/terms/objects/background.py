@@ -174,16 +174,16 @@ class RemoveVignette(Stage):
         return view.values - torch.lerp(below, above, ring - inner).view_as(view.values)
 
 
-def _offsets(view: View) -> list[Tensor]:
+def _offsets(view: View, indices: list[Tensor] | None = None) -> list[Tensor]:
     """Per axis, each pixel's offset from the image's centre, in units of half its diagonal."""
     half = math.hypot(*(n * h for n, h in zip(view.whole, view.spacing, strict=True))) / 2
     return [
         (index.to(view.values.dtype) - (n - 1) / 2) * (h / half)
-        for index, n, h in zip(view.indices(), view.whole, view.spacing, strict=True)
+        for index, n, h in zip(indices or view.indices(), view.whole, view.spacing, strict=True)
     ]
 
 
 def _offsets_at(view: View, positions: Tensor) -> Tensor:
     """Those `(B, d, n)` of the pixels at flat positions."""
-    pairs = zip(_offsets(view), unravel(positions, view.values.shape[2:]), strict=True)
-    return torch.stack([offset.flatten()[index] for offset, index in pairs], 1)
+    pairs = zip(unravel(positions, view.values.shape[2:]), view.origin, strict=True)
+    return torch.stack(_offsets(view, [index + start for index, start in pairs]), 1)
