@@ -11,7 +11,7 @@ from skimage import data
 
 import torchseg_var as tsv
 from experiments.common import Array, parse, parser
-from experiments.pages import DOCS, run_examples
+from experiments.pages import ROOT, run_examples
 from torchseg_var.plots import displayable, overlay
 
 
@@ -67,7 +67,7 @@ def main() -> None:
     draw(args.out / "models.jpg", guide())
     (args.out / "start").mkdir(exist_ok=True)
     with chdir(args.out / "start"):
-        run_examples(DOCS / "start.md")
+        run_examples(ROOT / "docs/start.md")
 
 
 if __name__ == "__main__":

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from experiments.pages import marker, replace_table, run_examples
+from experiments import headlines
+from experiments.pages import marker, read_table, replace_table, run_examples
 
 ROOT = Path(__file__).parents[1]
 pages = pytest.mark.parametrize(
@@ -40,9 +41,9 @@ def test_an_experiment_replaces_its_own_table_and_nothing_else(tmp_path):
     layout = f"Before\n\n{longer}\n\n| kept |\n\n{ours}\n{{}}\nAfter\n\n| also kept |\n"
     for old in ("", "\n| old |\n| --- |\n| 1 |\n"):
         page.write_text(layout.format(old))
-        assert replace_table(ours, [r"| \|new\| |", "| 2 |"], tmp_path) == page
+        assert replace_table(ours, [r"| \|new\| |", "| 2 |"], [page]) == page
         assert page.read_text() == layout.format("\n| \\|new\\| |\n| 2 |\n")
-    assert replace_table(marker("experiments.b", "Dice (1)"), ["| 3 |"], tmp_path) is None
+    assert replace_table(marker("experiments.b", "Dice (1)"), ["| 3 |"], [page]) is None
 
 
 @pages
@@ -57,6 +58,12 @@ def test_marked_tables_have_a_title_that_their_experiment_prints(page):
             for parts in templates
             if len("".join(parts)) > 4  # so that a bare f"{x}" does not match everything
         ), title
+
+
+def test_the_headline_figures_are_those_of_the_tables():
+    """If not, run `python -m experiments.headlines --write`."""
+    shown = read_table(marker("experiments.headlines", headlines.TITLE))
+    assert shown == [headlines.HEADER, *headlines.headlines()]
 
 
 def test_every_page_is_in_the_menu_of_the_site():
