@@ -19,6 +19,7 @@ test-quick: .venv/installed-dev
 # Rounds as an x86-64 processor without AVX would. MKL needs MKL_CBWR on processors not from Intel.
 test-portable: .venv/installed-dev
 	NUMBA_CPU_NAME=nehalem NUMBA_CPU_FEATURES= NUMBA_CACHE_DIR="$(CURDIR)/.venv/numba-portable" \
+	TORCHINDUCTOR_CACHE_DIR="$(CURDIR)/.venv/inductor-portable" \
 	ATEN_CPU_CAPABILITY=default ONEDNN_MAX_CPU_ISA=SSE41 \
 	MKL_ENABLE_INSTRUCTIONS=SSE4_2 MKL_CBWR=COMPATIBLE \
 	NPY_ENABLE_CPU_FEATURES=X86_V2 OPENBLAS_CORETYPE=Nehalem \
