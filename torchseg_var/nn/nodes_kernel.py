@@ -2,51 +2,30 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchseg_var.kernels.runtime import Array, array, empty, inline, kernel, run, split
+from torchseg_var.nn.nodes_autograd import Adjoints
 
 _BLOCK = 512  # pixels of a row; the features of so many stay in the cache for all classes
 
 
-class _Pool(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, weights: Tensor, features: Tensor, nodes: int) -> Tensor:
-        ctx.save_for_backward(features)
-        sums = weights.new_zeros(*weights.shape[:2], features.shape[1], nodes, weights.shape[3])
-        spans = split(len(weights), weights.numel() * features.shape[1])
-        run(_pool, spans, array(weights), array(features), array(sums))
-        return sums
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        return spread_rows(grad, *ctx.saved_tensors), None, None
+def _pooled(weights: Tensor, features: Tensor, nodes: int) -> Tensor:
+    sums = weights.new_zeros(*weights.shape[:2], features.shape[1], nodes, weights.shape[3])
+    spans = split(len(weights), weights.numel() * features.shape[1])
+    run(_pool, spans, array(weights), array(features), array(sums))
+    return sums
 
 
-class _Spread(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, coefficients: Tensor, features: Tensor) -> Tensor:
-        ctx.save_for_backward(features)
-        ctx.nodes = coefficients.shape[3]
-        total = empty((*coefficients.shape[:2], *features.shape[2:]), features.dtype)
-        spans = split(len(total), total.numel() * features.shape[1])
-        run(_spread, spans, array(coefficients), array(features), array(total))
-        return total
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        return pool_rows(grad, ctx.saved_tensors[0], ctx.nodes), None
+def _spread_out(coefficients: Tensor, features: Tensor) -> Tensor:
+    total = empty((*coefficients.shape[:2], *features.shape[2:]), features.dtype)
+    spans = split(len(total), total.numel() * features.shape[1])
+    run(_spread, spans, array(coefficients), array(features), array(total))
+    return total
 
 
-def pool_rows(weights: Tensor, features: Tensor, nodes: int) -> Tensor:
-    """`nodes.pool_rows`."""
-    return _Pool.apply(weights, features, nodes)
-
-
-def spread_rows(coefficients: Tensor, features: Tensor) -> Tensor:
-    """`nodes.spread_rows`."""
-    return _Spread.apply(coefficients, features)
+_PAIR = Adjoints(_pooled, _spread_out)
+pool_rows, spread_rows = _PAIR.pool_rows, _PAIR.spread_rows
 
 
 @inline

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import torch
 import triton
 import triton.language as tl
 from torch import Tensor
@@ -12,51 +11,32 @@ from torchseg_var.kernels.trial import Draw, TritonForm, Variant
 from torchseg_var.kernels.triton import launching
 from torchseg_var.kernels.triton.launching import Pointer, kernel, locate
 from torchseg_var.nn import nodes as definition
+from torchseg_var.nn.nodes_autograd import Adjoints
 
 _FEATURES = tl.constexpr(16)  # that one program pools; the products of a colour image fit
 _NARROWER = tl.constexpr(4)  # a pooling program's columns are a block over this, for its registers
 
 
-class _Pool(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, weights: Tensor, features: Tensor, nodes: int) -> Tensor:
-        ctx.save_for_backward(features)
-        (batch, classes, rows, width), count = weights.shape, features.shape[1]
-        sums = weights.new_empty(batch, classes, count, nodes, width)
-        tiles = -(-count // _FEATURES.value) * launching.blocks(width * _NARROWER.value)
-        sizes = (classes, count, nodes, rows, width)
-        launching.launch(_pool, batch * classes * nodes * tiles, weights, features, sums, *sizes)
-        return sums
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        return spread_rows(grad, *ctx.saved_tensors), None, None
+def _pooled(weights: Tensor, features: Tensor, nodes: int) -> Tensor:
+    (batch, classes, rows, width), count = weights.shape, features.shape[1]
+    sums = weights.new_empty(batch, classes, count, nodes, width)
+    tiles = -(-count // _FEATURES.value) * launching.blocks(width * _NARROWER.value)
+    sizes = (classes, count, nodes, rows, width)
+    launching.launch(_pool, batch * classes * nodes * tiles, weights, features, sums, *sizes)
+    return sums
 
 
-class _Spread(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, coefficients: Tensor, features: Tensor) -> Tensor:
-        ctx.save_for_backward(features)
-        ctx.nodes = coefficients.shape[3]
-        total = features.new_empty(*coefficients.shape[:2], *features.shape[2:])
-        sizes = (*coefficients.shape[1:4], *features.shape[2:])
-        programs = launching.pixel_programs(total)
-        launching.launch(_spread, programs, coefficients, features, total, *sizes)
-        return total
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        return pool_rows(grad, ctx.saved_tensors[0], ctx.nodes), None
+def _spread_out(coefficients: Tensor, features: Tensor) -> Tensor:
+    total = features.new_empty(*coefficients.shape[:2], *features.shape[2:])
+    sizes = (*coefficients.shape[1:4], *features.shape[2:])
+    launching.launch(
+        _spread, launching.pixel_programs(total), coefficients, features, total, *sizes
+    )
+    return total
 
 
-def pool_rows(weights: Tensor, features: Tensor, nodes: int) -> Tensor:
-    """`nodes.pool_rows`."""
-    return _Pool.apply(weights.contiguous(), features.contiguous(), nodes)
-
-
-def spread_rows(coefficients: Tensor, features: Tensor) -> Tensor:
-    """`nodes.spread_rows`."""
-    return _Spread.apply(coefficients.contiguous(), features.contiguous())
+_PAIR = Adjoints(_pooled, _spread_out)
+pool_rows, spread_rows = _PAIR.pool_rows, _PAIR.spread_rows
 
 
 @triton.jit
