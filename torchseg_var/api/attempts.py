@@ -109,6 +109,11 @@ class Attempt:
         explained = self.edges.explains(self.result.labels, self.result.probs.shape[1])
         return None if explained or not self.outline.length else self.edges.align(self.outline)
 
+    @property
+    def has_objects(self) -> bool:
+        """Whether any pixel is in the second of its two phases."""
+        return bool(self.result.labels.max() == 1)
+
     def is_poor(self, limits: Limits = REGION_LIMITS) -> bool:
         """Whether its outline misses the image's edges."""
         finest, phases = self.alignment, self.result.probs.shape[1]
@@ -123,7 +128,7 @@ class Attempt:
 
         With `shading`, an outline through uneven light deserves one too.
         """
-        if objects and self.result.labels.max() < 1:
+        if objects and not self.has_objects:
             self.warnings = [w for w in self.warnings if w[1] is not EmptyPhaseWarning]
             self.warnings.append((NOTHING_TO_FIND, PoorFitWarning))
             self.found_nothing = True

@@ -136,7 +136,7 @@ def _as_objects(job: Job, first: Attempt, textured: bool) -> Attempt | None:
         elif _merit(attempt) < 0.9 * _merit(best):
             break  # The size has become too small, and hollows the objects out.
     assert best is not None
-    if not (best.result.labels == 1).any():
+    if not best.has_objects:
         return best.judged(objects=True) if textured else None
     if textured and abs(skew) > _ONE_SIDED and _is_sharper(best, first):
         message = (

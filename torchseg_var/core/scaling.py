@@ -55,7 +55,8 @@ def normalize(
     """
     positions = kernels.sample_positions(image, mask) if positions is None else positions
     scaled = _normalized(image, mask, positions, *kernels.robust_range(image, positions))
-    if can_fuse(image) and _has_no_rare_objects(image, scaled, _APART[(phases or 2) > 2]):
+    far = _APART[(phases or 2) > 2]
+    if can_fuse(image) and _has_no_rare_objects(image, scaled, far):
         return scaled
     low, span = scaled.low.flatten(2), scaled.span.flatten(2)
     values = ops.take(scaled.image, positions)
@@ -70,7 +71,7 @@ def normalize(
     distance = (backed - values.mean(2, keepdim=True)).abs().amax((1, 2))
     alone = scaled.is_blank & (distance > _ALONE * scaled.noise + 1e-2)
     beyond, farthest = (backed - backed.clamp(0, 1)).abs().amax(1).max(1, keepdim=True)
-    apart = (beyond[:, 0] > _APART[(phases or 2) > 2]) & ~alone & (phases is not None)
+    apart = (beyond[:, 0] > far) & ~alone & (phases is not None)
     if may_branch(alone) and not (alone | apart).any():
         return scaled
     if phases is not None:

@@ -117,9 +117,7 @@ def is_plain(*values: Any) -> bool:
 
 def can_fuse(*values: Any) -> bool:
     """Whether a kernel may stand in for tensor ops on `values`: plain tensors, autograd off."""
-    if torch.is_grad_enabled() or is_transformed():
-        return False
-    return _local.backend == "auto" and _all_plain(values)
+    return not torch.is_grad_enabled() and is_plain(*values)
 
 
 def _all_plain(values: Sequence[Any]) -> bool:
@@ -214,8 +212,6 @@ def vectors(count: int, dtype: torch.dtype) -> Array:
 
 def split(count: int, work: int) -> list[tuple[int, int]]:
     """Cut `range(count)` into a span per thread, given the pixel updates in all of it."""
-    if work < 2 * _MIN_WORK:
-        return [(0, count)]
     parts = max(1, min(torch.get_num_threads(), count, work // _MIN_WORK))
     return list(itertools.pairwise(count * part // parts for part in range(parts + 1)))
 

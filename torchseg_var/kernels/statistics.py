@@ -62,9 +62,8 @@ def _last_blocks(positions: bytes, shape: tuple[int, ...]) -> Array:
 
 def _blocks(positions: Array, shape: Sequence[int]) -> Array:
     height, width = shape[-2:]
-    row = positions // width
-    down = _steps(height).take(row if len(shape) == 2 else row % height, 1) * width
-    across = _steps(width).take(positions - row * width, 1) + positions
+    row, column = _indices(positions, (height, width))
+    down, across = _steps(height).take(row, 1) * width, _steps(width).take(column, 1) + positions
     return (down[:, None] + across).reshape(9, *positions.shape).swapaxes(0, 1)
 
 
